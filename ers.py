@@ -1,0 +1,879 @@
+"""Easy Rejection Sampling: independent draws from an unnormalised log-density.
+
+The method is that of Raff, McLean and Holt (ECAI 2023). Search for "Alg." to follow the paper
+and for "Departure" to see where we leave it. Shapes count m points, K components and d axes.
+
+    f(x), g(x)   log_f, proposal.log_prob     Ĉ, C̃, C_low   log_bound, batch_bound, log_low
+    f(x) / g(x)  log_ratio (the paper's α)    μ, Σ, w       means, log_scales, log_weights
+    𝒳, T         box, n                       A ∪ R         cache
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.scipy.special import ndtr, ndtri
+from numpy.random import Generator
+from scipy import optimize, spatial, special
+
+try:
+    from tqdm import tqdm
+except ImportError:
+    tqdm = None  # type: ignore
+
+__all__ = ["PAPER", "Config", "Result", "SamplingError", "SamplingWarning", "sample"]
+
+Array = Any  # NumPy's or JAX's
+REACH = 1e100  # No point lies beyond it, or within 1 / REACH of a bound: squares stay finite.
+CHUNK = 4096  # Departure: kernels see one number of points, so that they compile once.
+WIDE = (3.0, 10.0, 40.0)  # the scales of the wide components, in warped coordinates
+
+
+@dataclass(frozen=True)
+class Config:
+    """The constants of the method. None needs tuning; ``PAPER`` has the paper's."""
+
+    batch_size: int = 200  # the least batch is this times log(K + 1)
+    refit_growth: float = 4.0  # refit when the accepted draws have grown by this factor
+    decide_again: bool = True  # revoke the draws that a risen bound would have rejected
+    min_draws: int = 4000  # make this many even for a smaller n, so that the bound settles
+    min_gain: float = 0.008  # the share of all evaluations that is worth a refinement
+    pauses: tuple[float, float] = (1.5, 3.0)  # growth in evaluations after a gain, and after none
+    wide_weight: float = 0.003  # of the wide components together
+    shear_above: tuple[float, float] = (0.3, 0.9)  # correlation of an unbounded, a bounded axis
+    grow_below: float = 0.8  # double the slots at a lower acceptance; 0 keeps the paper's K
+    slots: tuple[int, int] = (16, 256)  # for components: the fewest (twice that if d > 1), the most
+    scouts: int = 100  # points for each axis at the start of the search; a wave has four times that
+    waves: int = 12  # of scouts around the modes; 0 also skips the search of a compact box
+    spread_drop: float = 1.0  # a mode's width is measured where log f has fallen by this
+    learning_rate: tuple[float, float] = (0.04, 0.002)  # at the first step, and at the last
+    sharpness: tuple[float, float] = (3.0, 200.0)  # β at the first step, and d β at the last
+    relative_steps: bool = True  # step each mean in units of its own standard deviation
+    steps: tuple[int, int, int] = (8, 50, 1024)  # checkpoints, steps to each, points in a step
+    tail_margin: float = 0.2  # how much of a rare point's rarity is added to its log-ratio
+
+
+PAPER = Config(
+    batch_size=500, refit_growth=1.5, decide_again=False, min_gain=0, pauses=(1.2, 1.2),  # Alg. 1
+    wide_weight=0, shear_above=(np.inf, np.inf), grow_below=0,  # the mixture
+    scouts=5, waves=0, spread_drop=5,  # Alg. 2
+    learning_rate=(0.1, 0.1), sharpness=(1, 1), relative_steps=False,  # Alg. 3
+    steps=(8, 100, 1024), tail_margin=0,
+)  # fmt: skip
+
+
+class Round(NamedTuple):
+    proposal: Proposal  # that the round drew from
+    log_bound: float
+    n_accepted: int  # so far, as is n_evaluations
+    n_evaluations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The draws and what the run learned. It can be pickled, and passed back as ``start``."""
+
+    samples: np.ndarray = field(repr=False)  # (n,) or (n, dim)
+    log_densities: np.ndarray = field(repr=False)  # (n,)
+    n_evaluations: int  # all points at which the density was evaluated, the search included
+    acceptance_rate: float  # n / n_evaluations
+    log_normalizer: float  # the log of the density's integral
+    log_normalizer_error: float  # its standard error
+    n_revoked: int  # draws that were accepted, and dropped when the bound rose
+    log_bound: float  # the highest log(f / g) seen
+    proposal: Proposal = field(repr=False)  # the last g
+    history: tuple[Round, ...] = field(repr=False)
+    _cache: Cache = field(repr=False)
+
+
+class SamplingError(RuntimeError):
+    """The run cannot succeed. ``result`` has the draws so far, if drawing had begun."""
+
+    result: Result | None = None
+
+
+class SamplingWarning(UserWarning):
+    """The run ended with evidence against its own draws."""
+
+
+def sample(
+    log_density: Callable[[Any], Any],
+    n: float,
+    *,
+    key: Array | int | None = None,
+    dim: int | None = None,
+    low: Array = -np.inf,
+    high: Array = np.inf,
+    vectorized: bool = False,
+    hints: Array | None = None,
+    start: Result | None = None,
+    max_evaluations: float | None = None,
+    progress: bool | None = None,
+    config: Config = Config(),
+) -> Result:
+    """Make ``n`` (at most 10**9) independent draws from an unnormalised log-density.
+
+    Parameters
+    ----------
+    log_density : callable
+        Maps one point to a number, in JAX, NumPy or plain Python. NaN counts as zero density.
+        If ``vectorized``, it maps a NumPy batch of m points to shape ``(m,)``, and is not traced.
+    key : int or JAX key
+        The source of randomness; fresh entropy by default.
+    dim, low, high
+        The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim`` and
+        scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
+    hints : sequence of points
+        Places near mass. No search can promise every mode: one that is narrow, and far from
+        the origin and the other modes, may be missed with no warning unless it is hinted.
+    start : Result
+        Go on from an earlier run on the same density, with no new search.
+    max_evaluations : int
+        The budget: 10**6 + 200 n by default.
+    progress : bool
+        Show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> float(sample(lambda x: -x, 10_000, key=0, low=0).samples.mean().round(1))
+    1.0
+    """
+    require("log_density", callable(log_density), "callable", TypeError)
+    require("start", isinstance(start, Result | None), "an earlier Result", TypeError)
+    require("config", isinstance(config, Config), "a Config", TypeError)
+    n, rng = whole("n", n, 0, 10**9), generator(key)
+    budget = 10**6 + 200 * n if max_evaluations is None else max_evaluations
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        box, shape, hints = read_domain(dim, low, high, hints, start)
+        target = Target(log_density, box, shape, vectorized, budget, resumed=bool(start))
+        first = resume(target, start) if start else initialize(target, hints, rng, config)
+        run = Run(target, first, n, rng, config)
+        try:
+            follow(rejection_loop(run, rng, config), n, progress)
+            run.check_proper()
+        except SamplingError as error:
+            error.result = run.result() if run.history else None
+            raise
+        for doubt in run.doubts():
+            warnings.warn(doubt, SamplingWarning, stacklevel=2)
+        return run.result()
+
+
+def require(name: str, holds: Any, what: str, error: type[Exception] = ValueError) -> None:
+    if not holds:
+        raise error(f"{name} must be {what}")
+
+
+def floats(name: str, value: Any) -> Array:
+    with suppress(ValueError):  # of a ragged list
+        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
+            return np.array(value, float)
+    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}")
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    valid = floats(name, value).ndim == 0 and least <= float(value) <= most and value % 1 == 0
+    require(name, valid, f"a whole number from {least} to {most:,}, not {value!r:.80}")
+    return int(value)
+
+
+def generator(key: Any) -> Generator:
+    with suppress(TypeError, ValueError):
+        if key is None or isinstance(key, Generator | int | np.integer):
+            return np.random.default_rng(key)
+        if (words := np.asarray(jax.random.key_data(key))).ndim == 1:
+            return np.random.default_rng(np.trim_zeros(words[::-1], "b"))  # key(7) is as 7
+    raise TypeError(f"key must be an integer from 0 up, one JAX key or None, not {key!r:.80}")
+
+
+def read_domain(dim: Any, low: Any, high: Any, hints: Any, start: Result | None) -> tuple:
+    """Return the box (2, d), the shape of one of the user's points, and the hints (m, d)."""
+    low, high = floats("low", low), floats("high", high)
+    d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
+    require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
+    box = np.array([np.where(abs(b) > REACH, b * np.inf, b) + np.zeros(d) for b in (low, high)])
+    require("low", (np.nextafter(*box) < box[1]).all(), f"below high, not {low} and {high}")
+    shape = () if dim is None and low.ndim == high.ndim == 0 else (d,)
+    if start:
+        frame, unstated = start.proposal.frame, shape == () and np.isinf(box).all()
+        same = unstated or (shape == frame.shape and (box == frame.box).all())
+        require("start", same and hints is None, "given with its own dim and bounds, and no hints")
+        return frame.box, frame.shape, None
+    hints = floats("hints", [] if hints is None else hints)
+    require("hints", d == 1 or hints.shape[-1:] in [(0,), (d,)], f"points with {d} axes")
+    hints = hints.reshape(-1, d)
+    require("hints", (hints - hints.clip(*box) == 0).all(), "finite and within the bounds")
+    return box, shape, hints.clip(*interior(box))
+
+
+def interior(box: Array) -> Array:
+    """The corners (2, d) between which points may lie: finite, and off the bounds."""
+    return np.clip(np.nextafter(box, box[::-1]) + np.array([[1], [-1]]) / REACH, -REACH, REACH)
+
+
+def follow(rounds: Iterator[Round], n: int, progress: bool | None) -> None:
+    """Run the rounds to their end, with a bar if one is wanted and tqdm is there."""
+    watched = progress is None and ("ipykernel" in sys.modules or sys.stderr.isatty())
+    if tqdm is not None and (progress or watched):
+        with tqdm(total=n, unit="draw", delay=1.5 * watched) as bar:
+            for _, _, accepted, evaluations in rounds:
+                bar.set_postfix_str(f"acceptance {accepted / evaluations:.1%}", refresh=False)
+                bar.update(min(accepted, n) - bar.n)
+    list(rounds)
+
+
+class Target:
+    """The user's function as a counted map from points (m, d) to log f (m,), finite or -inf."""
+
+    latest: tuple = (None, None)  # the last function compiled; only a resumed run may reuse it
+
+    def __init__(self, f: Any, box: Array, shape: tuple, batched: bool, budget: Any, resumed: bool):
+        self.box, self.shape, self.count, self.infinite = box, shape, 0, list[Array]()
+        self.budget = whole("max_evaluations", budget, 1, 10**18)
+        self.call = f if batched else lambda x: [f(x[0])]
+        self.sizes = [CHUNK] if batched else [1]
+        with suppress(Exception):  # If JAX cannot trace f, it is called point by point.
+            if not batched and not (resumed and f in Target.latest[:1]):
+                # A plain number has no `aval`: a bare `except` in f has hidden JAX's error.
+                compiled = jax.jit(jax.vmap(lambda x: (value := f(x)).aval and value))
+                compiled.eval_shape(np.zeros((1, *shape)))
+                Target.latest = f, compiled
+            if not batched:  # Three sizes compile three times, and need no padding.
+                self.call, self.sizes = Target.latest[1], [CHUNK, 128, 1]
+
+    def __call__(self, points: Array) -> Array:
+        inside = (points == points.clip(*interior(self.box))).all(1)
+        x, parts = points[inside].reshape(-1, *self.shape), [np.empty(0)]
+        if self.count + len(x) > self.budget:
+            raise SamplingError(
+                f"reached max_evaluations = {self.budget:,}; any draws are in this error's "
+                "`result`. Raise it, or look for an undeclared pole or an improper density"
+            )
+        self.count += len(x)
+        while len(x):
+            size = next((size for size in self.sizes if size <= len(x)), len(x))
+            parts.append(self.evaluate(x[:size]))
+            x = x[size:]
+        log_f = np.full(len(points), -np.inf)
+        log_f[inside] = np.concatenate(parts)
+        self.infinite.extend(points[log_f == np.inf][: CHUNK - len(self.infinite)])
+        return np.where(log_f < np.inf, log_f, -np.inf)
+
+    def evaluate(self, x: Array) -> Array:
+        try:
+            values = np.asarray(self.call(x))
+        except (OverflowError, ZeroDivisionError):
+            return np.hstack([self.evaluate(p[None]) for p in x]) if len(x) > 1 else [np.nan]
+        except Exception as error:
+            error.add_note(f"ers.sample called log_density at x = {x if len(x) > 1 else x[0]}")
+            raise
+        valid = values.size == len(x) and values.ndim < 3 and values.dtype.kind in "iuf"
+        got = f"not {values.dtype} of shape {values.shape} for {len(x)}: check dim and vectorized"
+        require("log_density's value", valid, f"one real number for each point, {got}")
+        return values.ravel()
+
+
+# ---- The truncated diagonal Gaussian mixture ----
+class Mixture(NamedTuple):
+    """K slots: first the wide components, then the fitted ones, then empty ones of weight 0.
+
+    Departure: Gaussians in x bound neither a power law nor a pole, so some are Gaussian in a warp
+    of x. Points come as views (m, 3, d): plain, warped, and the log of the warp's slope.
+    """
+
+    log_weights: Array  # (K,)
+    means: Array  # (K, d)
+    log_scales: Array  # (K, d)
+    view: Array  # (K,): the view in which a component is Gaussian, 0 or 1
+    corners: Array  # (2, 3, d): the box
+
+    def fitted(self) -> list[tuple]:
+        return [row for row in [*zip(*self[:4])][len(WIDE) :] if row[0] > -np.inf]
+
+    def reweigh(self, logits: Array) -> Mixture:
+        """Share out the weight that the wide components leave."""
+        wide = self.log_weights[: len(WIDE)]
+        rest = jax.nn.log_softmax(logits[len(WIDE) :]) + jnp.log1p(-jnp.exp(wide).sum())
+        return self._replace(log_weights=jnp.concatenate([wide, rest]))
+
+    def truncate(self) -> tuple[Array, Array, Array, Array]:
+        """Each component's mean and scale, and its mass below the box and in it: all (K, d)."""
+        low, high = self.corners[:, self.view]
+        finest = 1e-15 * abs(self.means) + 1 / REACH  # Past these limits rounding loses the mass.
+        scales = jnp.clip(jnp.exp(self.log_scales), finest, 10 * (high - low))
+        means = jnp.clip(self.means, low - 5 * scales, high + 5 * scales)
+        below, up_to = ndtr(jnp.clip(jnp.stack([low - means, high - means]) / scales, -40, 40))
+        return means, scales, below, up_to - below
+
+    @jax.jit
+    def log_components(self, views: Array) -> Array:
+        """log(w_k N_𝒳(x | μ_k, Σ_k)), (K, m): each is divided by its own mass in the box."""
+
+        @jax.checkpoint  # One axis at a time: a (K, m, d) array is several times slower.
+        def add_axis(total: Array, axis: tuple) -> tuple[Array, None]:
+            (plain, warped, _), mean, unit = axis
+            offset = jnp.where(self.view[:, None], warped, plain) - mean[:, None]
+            return total - (offset * unit[:, None]) ** 2 / 2, None
+
+        means, scales, _, mass = self.truncate()
+        log_peaks = self.log_weights - jnp.log(np.sqrt(2 * np.pi) * scales * mass).sum(1)
+        total = log_peaks[:, None] + jnp.outer(self.view, views[:, 2].sum(1))
+        return jax.lax.scan(add_axis, total, (views.T, means.T, 1 / scales.T))[0]
+
+    @jax.jit
+    def log_prob(self, views: Array) -> Array:
+        return jax.nn.logsumexp(self.log_components(views), axis=0)
+
+    @jax.jit
+    def invert_cdf(self, component: Array, uniform: Array) -> Array:
+        means, scales, below, mass = (column[component] for column in self.truncate())
+        return means + scales * ndtri(below + uniform * mass)
+
+
+def in_chunks(kernel: Callable, *arrays: Array) -> Array:
+    pieces = [[a[i : i + CHUNK] for a in arrays] for i in range(0, len(arrays[0]) or 1, CHUNK)]
+    pieces[-1] = [np.resize(a, (CHUNK, *a.shape[1:])) for a in pieces[-1]]
+    return np.concatenate([kernel(*piece) for piece in pieces])[: len(arrays[0])]
+
+
+class Frame(NamedTuple):
+    """A mixture's coordinates. The warp is log or logit near bounds, and otherwise asinh."""
+
+    box: Array  # (2, d)
+    shape: tuple  # of one of the user's points
+    peaks: Array  # (modes, d), from the search
+    # Departure: no diagonal Σ follows a slanted ridge, so plain = x + x @ shear straightens it.
+    shear: Array  # (d, d), strictly triangular, so volumes stay; a sheared axis is not truncated
+    centre: Array  # (d,)
+    scale: Array  # (d,)
+
+    def bounds(self) -> Array:
+        return np.where(self.shear.any(0), [[-np.inf], [np.inf]], self.box)
+
+    def warp(self, plain: Array) -> Array:
+        low, high = bounds = self.bounds()
+        has_low, has_high = near = abs(bounds - self.centre) < 100 * self.scale
+        left, right = np.where(has_low, plain - low, 1), np.where(has_high, high - plain, 1)
+        offset, free = plain - self.centre, ~near.any(0)
+        warped = np.where(free, np.arcsinh(offset / self.scale), np.log(left / right))
+        slope = free / np.sqrt(offset**2 + self.scale**2) + has_low / left + has_high / right
+        return np.stack([plain, warped, np.log(slope)], axis=1)
+
+    def unwarp(self, y: Array) -> Array:
+        low, high = bounds = self.bounds()
+        has_low, has_high = near = abs(bounds - self.centre) < 100 * self.scale
+        gap = (high - low) * special.expit(-abs(y))  # from the nearer bound, to keep the digits
+        cases = [np.where(y < 0, low + gap, high - gap), low + np.exp(y), high - np.exp(-y)]
+        free = self.centre + self.scale * np.sinh(y)
+        return np.select([near.all(0), has_low, has_high], cases, free)
+
+    def views(self, x: Array) -> Array:
+        return self.warp((x + x.dot(self.shear)).clip(*interior(self.bounds())))
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    frame: Frame
+    mixture: Mixture
+
+    def log_prob(self, x: Array) -> np.ndarray:
+        """The normalised log-density of g at each of m points, as shape ``(m,)``."""
+        x, (low, high) = np.reshape(x, (-1, len(self.frame.centre))), self.frame.bounds()
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            log_g = in_chunks(self.mixture.log_prob, self.frame.views(x))
+        return np.where(((x < low) | (x > high)).any(1), -np.inf, log_g)
+
+    def sample(self, n: int, key: Any = None) -> np.ndarray:
+        """Make ``n`` draws from g. Each picks its own component, so their order is random too."""
+        rng, frame, weights = generator(key), self.frame, np.exp(self.mixture.log_weights)
+        component = rng.choice(len(weights), n, p=weights)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            z = in_chunks(self.mixture.invert_cdf, component, rng.random((n, len(frame.centre))))
+            warped = np.flatnonzero(self.mixture.view[component])
+            z[warped] = frame.unwarp(z[warped])
+        x = z = z.clip(*interior(frame.bounds()))
+        for _ in range(frame.shear.any(0).sum()):  # Back-substitution undoes the shear.
+            x = z - x @ frame.shear
+        return x.reshape(n, *frame.shape)
+
+
+def assemble(frame: Frame, rows: list[tuple], config: Config) -> Proposal:
+    """Fill the slots of a mixture with rows (log-weight, mean, log-scale, view)."""
+    centre, ones = frame.views(frame.peaks)[0, 1], np.ones(len(frame.centre))
+    # Departure: wide components of fixed weight keep scouting the tails, poles and far modes.
+    table = [(np.log(config.wide_weight / len(WIDE)), centre, np.log(s * ones), 1) for s in WIDE]
+    excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-config.wide_weight)
+    table += [(log_weight - excess, *rest) for log_weight, *rest in rows]
+    slots = max(config.slots[0] * min(len(ones), 2), 2 ** (len(table) - 1).bit_length())
+    table += [(-np.inf, centre, ones, 1)] * (slots - len(table))
+    columns = [*map(np.array, zip(*table)), frame.warp(interior(frame.bounds()))]
+    return Proposal(frame, Mixture(*columns))
+
+
+# ---- Initialisation (Algorithm 2) ----
+class Cache(NamedTuple):
+    points: Array  # (m, d), all with f > 0
+    log_f: Array  # (m,)
+    log_weight: Array  # (m,): log(f / g) for the g that drew the point; -inf for the search's
+
+    def add(self, x: Array, log_f: Array, log_g: Array = np.inf) -> Cache:
+        rows = np.flatnonzero(log_f > -np.inf)
+        return Cache(*(np.r_[old, new[rows]] for old, new in zip(self, (x, log_f, log_f - log_g))))
+
+    def log_ratio(self, proposal: Proposal) -> Array:
+        return self.log_f - proposal.log_prob(self.points)
+
+
+class Mode(NamedTuple):
+    peak: Array  # (d,)
+    height: float
+    scale: Array  # (d,)
+
+    def distance(self, x: Array) -> Array:
+        return np.sqrt((((x - self.peak) / self.scale) ** 2).mean(-1))
+
+
+def initialize(target: Target, hints: Array, rng: Generator, config: Config) -> tuple:
+    """Alg. 2. Return the first proposal, the points seen so far, log Ĉ, and no estimate of ∫f."""
+    (low, high), dim = target.box, hints.shape[1]
+    modes, cache = list[Mode](), Cache(hints[:0], np.empty(0), np.empty(0))
+    # Alg. 2, lines 3-7: one Gaussian covers a compact box. Departure: we search there too.
+    cover = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(target.box).all() else []
+    if config.waves or len(hints) or not cover:
+        cache = cache.add(*find_density(target, hints, rng, config))
+        modes, cache = search(target, hints, cache, rng, config)
+    if len(modes) > 1 and not config.waves:  # Alg. 2, line 24. Departure: or each its own spread.
+        variance = spatial.distance.pdist([mode.peak for mode in modes]).max() / len(modes)
+        modes = [mode._replace(scale=np.full(dim, np.sqrt(variance))) for mode in modes]
+    peaks, best = np.array([mode.peak for mode in modes or cover]), (modes or cover)[0]
+    frame = Frame(target.box, target.shape, peaks, np.zeros((dim, dim)), best.peak, best.scale)
+    if config.wide_weight:  # Departure: probe far along each axis now, not when draws are at stake.
+        middle = frame.views(peaks)[0, 1]
+        rays = [(0.0, middle, np.log(1.5 * s) * axis, 1) for s in WIDE for axis in np.eye(dim)]
+        x = assemble(frame, rays, config).sample(config.scouts * dim, rng).reshape(-1, dim)
+        cache = cache.add(x, target(x))
+    proposal = assemble(frame, [(0.0, m.peak, np.log(m.scale), 0) for m in modes + cover], config)
+    return proposal, cache, cache.log_ratio(proposal).max(initial=-np.inf), -np.inf
+
+
+def lattice(rng: Generator, m: int, dim: int) -> Array:
+    """A randomly shifted golden-ratio lattice in the unit cube: it has none of chance's gaps."""
+    golden = optimize.brentq(lambda root: root ** max(dim, 2) - root - 1, 1, 2)
+    return (rng.random(dim) + np.outer(range(m), np.r_[1 / m, golden ** -np.arange(1, dim)])) % 1
+
+
+def rings(rng: Generator, m: int, dim: int) -> Array:
+    """Offsets in all directions, with log-logistic lengths: half are between 3 and 20."""
+    normal = special.ndtri(lattice(rng, m, dim))
+    square = (normal**2).sum(1, keepdims=True)
+    return normal / np.sqrt(square) * 8 * np.exp(0.9 * special.logit(special.chdtr(dim, square)))
+
+
+def find_density(target: Target, hints: Array, rng: Generator, config: Config) -> tuple:
+    """Alg. 2, lines 8-12: look for f > 0, with more points and on more scales at each attempt."""
+    (low, high), dim = target.box, hints.shape[1]
+    for attempt in range(10):
+        m = config.scouts * dim << attempt
+        offsets = rings(rng, m, dim) * rng.lognormal(0, 1.5 * attempt, (m, dim))
+        x = np.vstack([hints, *(centre + offsets for centre in [*hints, np.clip(0, low, high)])])
+        if (compact := np.isfinite(high - low)).any():
+            x = np.r_[x, np.where(compact, low + (high - low) * lattice(rng, m, dim), x[-m:])]
+        if (log_f := target(x)).max() > -np.inf:
+            return x, log_f
+    raise SamplingError(
+        f"found no positive density: log_density was -inf, +inf or NaN at all {target.count:,} "
+        "points tried. Check the formula, and give hints or tighter bounds"
+    )
+
+
+def search(target: Target, hints: Array, cache: Cache, rng: Generator, config: Config) -> tuple:
+    """Departure: a lost mode leaves no trace, so scout around each mode until no new one shows."""
+    modes = [climb(target, x, 1e-9 * (abs(x) + 1e-3), config) for x in hints[target(hints) > -np.inf]]
+    modes, scouted, dim = climb_leads(target, modes, cache, 0, config), list[Mode](), hints.shape[1]
+    for _ in range(config.waves):
+        fresh = [mode for mode in modes if all(old.distance(mode.peak) > 1 for old in scouted)]
+        if not fresh:
+            break
+        m, known = max(4 * config.scouts // len(fresh), 32) * dim, len(cache.log_f) + len(fresh)
+        x = np.vstack([f.peak for f in fresh] + [f.peak + f.scale * rings(rng, m, dim) for f in fresh])
+        cache, scouted = cache.add(x, target(x)), scouted + fresh
+        modes = climb_leads(target, modes, cache, known, config)
+    return modes, cache
+
+
+def climb_leads(target: Target, modes: list, cache: Cache, known: int, config: Config) -> list:
+    """Alg. 2, line 13, from each new point that beats its neighbours and is on no known hill."""
+    x, heights = cache.points, height(target, cache.points, cache.log_f)
+    dim, unit, misses = x.shape[1], modes[0].scale if modes else np.ones(x.shape[1]), 0
+    gaps, near = spatial.KDTree(x / unit).query(x / unit, range(2, 2 + min(2 * dim, 4)))
+    leads = (np.r_[heights, -np.inf][near] < heights[:, None]).all(1)
+    leads[heights.argmax()], gaps[np.isinf(gaps)] = True, 1e-9
+    for i in sorted(known + np.flatnonzero(leads[known:]), key=lambda i: -heights[i]):
+        nearest = min(modes, key=lambda mode: mode.distance(x[i]), default=None)
+        if misses < 2 * (dim + 4) and not (nearest and same_hill(target, x[i], heights[i], nearest)):
+            found = farthest_first([*modes, climb(target, x[i], gaps[i, 0] * unit / 2, config)])
+            count, modes = len(modes), found[: config.slots[1] * 3 // 4]
+            misses += len(modes) <= count
+    return modes
+
+
+def height(target: Target, x: Array, log_f: Array | None = None) -> Array:
+    """What we climb: log f plus the log-distances to the bounds, which turn a pole into a hill."""
+    x = np.atleast_2d(x)
+    log_gaps = np.log(abs(x[:, None] - target.box)).sum((1, 2), where=np.isfinite(target.box))
+    return np.fmax(log_gaps + (target(x) if log_f is None else log_f), -np.inf)
+
+
+def same_hill(target: Target, x: Array, start: float, mode: Mode) -> bool:
+    path = np.r_[start, height(target, x + np.outer([0.03, 0.1, 0.3, 0.6], mode.peak - x)), mode.height]
+    return bool((np.maximum.accumulate(path) - path).max() < 0.1)
+
+
+def climb(target: Target, x: Array, step: Array, config: Config) -> Mode:
+    """Departure: Nelder-Mead climbs with neither gradients nor a learning rate."""
+    for _ in range(10):  # A simplex on the wrong scale stalls; the spread finds the right one.
+        stop = {"initial_simplex": [x, *(x + np.diag(step))], "xatol": np.inf, "fatol": 0.05}
+        end = optimize.minimize(lambda p: -height(target, p)[0], x, (), "Nelder-Mead", options=stop)
+        simplex = Mode(end.x, -end.fun, np.ptp(end.final_simplex[0], axis=0))
+        x, top, step = spread(target, simplex, config.spread_drop)
+        if top < simplex.height + 0.5:
+            break
+    return Mode(x, top, step)
+
+
+def spread(target: Target, mode: Mode, drop: float) -> Mode:
+    """Alg. 2, lines 16-19: step out both ways along each axis until the height falls by `drop`."""
+    best, reach = mode, np.empty((2, len(mode.peak)))
+    for side, axis in np.ndindex(reach.shape):
+        r = max(mode.scale[axis] / 16, np.spacing(abs(mode.peak[axis])), 1 / REACH)
+        direction = (-1) ** side * np.eye(len(mode.peak))[axis]
+        while (fall := mode.height - height(target, x := mode.peak + r * direction)[0]) < drop:
+            best, r = max(best, Mode(x, mode.height - fall, r), key=lambda m: m.height), 2 * r
+        reach[side, axis] = r * max(np.sqrt(drop / fall), 0.5)  # exact for a Gaussian
+    return best._replace(scale=reach.mean(0) / np.sqrt(2))
+
+
+def farthest_first(modes: list[Mode]) -> list[Mode]:
+    """Alg. 2, lines 14 and 23, from the heaviest mode on. ε is one of a mode's own widths."""
+    peaks, heights, scales = map(np.array, zip(*modes))
+    log_mass = heights + np.log(scales).sum(1)
+    chosen = [modes[log_mass.argmax()]]
+    gaps = np.where(log_mass >= log_mass.max() - 9, np.inf, 0)  # Skip what is negligible.
+    while (gaps := np.minimum(gaps, chosen[-1].distance(peaks))).max() > 1:
+        chosen.append(modes[gaps.argmax()])
+    return chosen
+
+
+# ---- Weighted EM ----
+def importance(cache: Cache) -> Array:
+    """Departure: weigh points by f / g, capped so that no few rule. The paper's f counts g twice."""
+    drawn = np.sort(cache.log_weight[cache.log_weight > -np.inf])
+    return np.exp(np.minimum(cache.log_weight - drawn[-int(np.sqrt(len(drawn)))], 0))
+
+
+def refit(frame: Frame, cache: Cache, most: int, rng: Generator, config: Config) -> Proposal:
+    """Alg. 1, line 16: fit a new mixture, of at most `most` components, to A ∪ R."""
+    weights = importance(cache)
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    count = int(np.clip(effective / (15 * len(frame.centre)), 1, most))
+    root = np.sqrt(weights)  # For a fixed number of points: one root picks them, one weighs them.
+    rows = rng.choice(len(root), CHUNK, p=root / root.sum())
+    x, weights = cache.points[rows], root[rows]
+    shear = fit_shear(frame, x, weights, config)
+    plain = x + x @ shear
+    low, mid, high = np.quantile(plain, [0.1, 0.5, 0.9], 0, weights=weights, method="inverted_cdf")
+    scale = (high - low) / 2.5 + 1e-15 * abs(mid) + 1 / REACH
+    frame = frame._replace(shear=shear, centre=mid, scale=scale)
+    mixture = assemble(frame, [(0.0, mid, np.log(scale), 0)] * count, config).mixture
+    labels = len(WIDE) + kmeans_plus_plus(plain / scale, weights, count, rng)
+    shares = np.eye(len(mixture.view))[:, labels]
+    return Proposal(frame, jax.device_get(em(mixture, frame.views(x), weights, shares)))
+
+
+def fit_shear(frame: Frame, x: Array, weights: Array, config: Config) -> Array:
+    """Regress each axis on those before it, bounded axes first, within modes and not between."""
+    x, peaks = x / frame.scale, frame.peaks / frame.scale
+    offsets = x - peaks[spatial.KDTree(peaks).query(x)[1]]
+    offsets *= np.sqrt(weights / (4 + (offsets**2).mean(1)))[:, None]  # Long ones count for less.
+    bounded, shear = np.isfinite(frame.box).any(0).astype(int), np.zeros_like(frame.shear)
+    for i, axis in enumerate(order := np.argsort(-bounded, kind="stable")):
+        before, this = offsets[:, order[:i]], offsets[:, axis]
+        slopes = np.linalg.lstsq(before, this)[0]
+        if np.sqrt(this @ before @ slopes / (this @ this)) > config.shear_above[bounded[axis]]:
+            shear[order[:i], axis] = -slopes * frame.scale[axis] / frame.scale[order[:i]]
+    return shear
+
+
+def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Array:
+    """Label each point with the nearest of `count` seeds, each picked far from the others."""
+    labels, nearest = np.zeros(len(x), int), np.full(len(x), REACH)
+    for k in range(count):
+        odds = weights * nearest + 1 / REACH
+        squares = ((x - x[rng.choice(len(x), p=odds / odds.sum())]) ** 2).sum(1)
+        labels[squares < nearest], nearest = k, np.minimum(nearest, squares)
+    return labels
+
+
+@jax.jit
+def em(mixture: Mixture, views: Array, weights: Array, shares: Array, steps: int = 20) -> Mixture:
+    """Run EM from the responsibilities `shares` (K, m). Refinement allows for the truncation."""
+
+    def step(_: int, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        old, mass, x = carry[0], carry[1].at[: len(WIDE)].set(0) * weights, views[:, 0]
+        total = mass.sum(1, keepdims=True)
+        means = mass @ x / total
+        variances = (mass[..., None] * (x - means[:, None]) ** 2).sum(1) / total
+        # A component that has closed on one or two points is dropped.
+        alive = ((total**2 > 2 * (mass**2).sum(1)[:, None]) & (variances > 0)).all(1)[:, None]
+        new = old.reweigh(jnp.log(alive * total)[:, 0])._replace(
+            means=jnp.where(alive, means, old.means),
+            log_scales=jnp.where(alive, jnp.log(variances) / 2, old.log_scales),
+        )
+        return new, jax.nn.softmax(new.log_components(views), axis=0)
+
+    return jax.lax.fori_loop(0, steps, step, (mixture, shares))[0]
+
+
+# ---- Refinement (Algorithm 3) ----
+def softmax_loss(mixture: Mixture, views: Array, log_f: Array, sharpness: Array) -> Array:
+    """Alg. 3, lines 1-3. Departure: a sharpness β above 1 brings it closer to the true maximum."""
+    log_ratio = log_f - mixture.log_prob(views)
+    return jax.nn.softmax(sharpness * log_ratio) @ log_ratio
+
+
+@jax.jit
+def descend(mixture: Mixture, unit: Array, state: Any, steps: tuple) -> tuple[Mixture, Any]:
+    """Alg. 3, line 5, once for each row of `steps`: a learning rate and the loss's arguments."""
+
+    def moved(shift: Array) -> Mixture:  # (K, 1 + 2 d)
+        means, log_scales = jnp.split(shift[:, 1:].at[: len(WIDE)].set(0), 2, axis=1)
+        new = mixture.reweigh(mixture.log_weights + shift[:, 0])
+        return new._replace(means=new.means + unit * means, log_scales=new.log_scales + log_scales)
+
+    def step(carry: tuple, row: tuple) -> tuple[tuple, None]:
+        (shift, state), (rate, *data) = carry, row
+        gradient = jax.grad(lambda shift: softmax_loss(moved(shift), *data))(shift)
+        direction, state = optax.scale_by_belief(eps=1e-5).update(gradient, state)  # AdaBelief
+        return (shift - rate * direction, state), None
+
+    (shift, state), _ = jax.lax.scan(step, (jnp.zeros_like(state.mu), state), steps)
+    return moved(shift), state
+
+
+def refine(proposal: Proposal, cache: Cache, rng: Generator, config: Config) -> list[tuple]:
+    """Alg. 3: lower the highest cached log-ratio. Return it and g at each checkpoint."""
+    (checkpoints, steps, size), (soft, sharp) = config.steps, config.sharpness
+    mixture, views = proposal.mixture, proposal.frame.views(cache.points)
+    (slots, dim), log_f = mixture.means.shape, np.maximum(cache.log_f - cache.log_f.max(), -1e6)
+    rates = np.geomspace(*config.learning_rate, checkpoints * steps).reshape(checkpoints, steps)
+    betas = np.geomspace(soft, max(soft, sharp / dim), rates.size).reshape(rates.shape)
+    state = optax.ScaleByBeliefState(np.int32(0), *np.zeros((2, slots, 1 + 2 * dim)))
+    log_ratio, worst = cache.log_ratio(proposal), np.full(len(log_f), -np.inf)
+    tries = [(log_ratio.max(), proposal)]
+    for rate, beta in zip(rates, betas):  # Alg. 3, line 4.
+        # Departure: a step sees the points that have been worst, and a fresh random rest.
+        worst = np.maximum(worst, log_ratio - np.quantile(log_ratio, 0.99))
+        rows = rng.integers(len(log_f), size=(steps, size))
+        rows[:, : size // 4] = np.resize(np.argsort(-worst), size // 4)
+        # Departure: a mean steps in its own standard deviations, so that scale does not matter.
+        unit, data = np.exp(mixture.log_scales * config.relative_steps), (views[rows], log_f[rows])
+        mixture, state = jax.device_get(descend(mixture, unit, state, (rate, *data, beta)))
+        log_ratio = cache.log_f - in_chunks(mixture.log_prob, views)
+        tries.append((log_ratio.max(), Proposal(proposal.frame, mixture)))
+    return tries
+
+
+def with_margin(cache: Cache, frame: Frame, config: Config) -> Cache:
+    """Departure: overstate f in its rarest 0.4%, where unseen points are likeliest to beat Ĉ."""
+    density = cache.log_f - frame.views(cache.points)[:, 2].sum(1)
+    rare = np.quantile(density, 0.004, weights=importance(cache), method="inverted_cdf")
+    return cache._replace(log_f=cache.log_f + np.clip(config.tail_margin * (rare - density), 0, 2))
+
+
+def grow(proposal: Proposal, cache: Cache, extra: int, config: Config) -> Proposal:
+    """Departure: where the ratio is highest, add a narrower copy of the densest component."""
+    rows = np.argsort(-cache.log_ratio(proposal))[:CHUNK]
+    views, log_f = proposal.frame.views(cache.points[rows]), cache.log_f[rows]
+    for _ in range(extra):
+        mixture = proposal.mixture
+        top = views[np.argmax(log_f - in_chunks(mixture.log_prob, views))]
+        k = np.asarray(mixture.log_components(top[None])).argmax()
+        new = (np.log(0.005), top[mixture.view[k]], mixture.log_scales[k] - 0.3, mixture.view[k])
+        proposal = assemble(proposal.frame, [*mixture.fitted(), new], config)
+    return proposal
+
+
+# ---- The empirical-supremum loop (Algorithm 1) ----
+def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
+    """Alg. 1, lines 4-25. The run holds A, R and Ĉ."""
+    log_low, last_fit = np.inf, 0
+    while run.accepted < (run.goal if run.target.count < run.target.budget else max(run.n, 1)):
+        size = run.batch_size()
+        x = run.proposal.sample(size, rng).reshape(size, -1)  # Alg. 1, line 7.
+        log_f, log_g = run.target(x), run.proposal.log_prob(x)
+        batch_bound = (log_f - log_g).max()  # Alg. 1, lines 8-9.
+        refining = batch_bound > min(run.log_bound, log_low)
+        # Alg. 1, lines 10-11: the empirical supremum never falls under one proposal.
+        run.log_bound = max(run.log_bound, batch_bound)
+        log_low = min(log_low + np.log(1.05), batch_bound)
+        # Alg. 1, lines 12-13: u ≤ f / (Ĉ g) holds for every log Ĉ up to a candidate's ceiling.
+        yield run.record(x, log_f, log_g, ceiling=log_f - log_g - np.log(rng.random(size)))
+
+        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised()  # Line 15.
+        if (refitting or refining) and run.worth_improving():  # Alg. 1, line 18.
+            run.check_proper()
+            (extra, most), frame = run.room(), run.proposal.frame
+            starts = [grow(run.proposal, run.cache, extra, config)]
+            if refitting:  # Alg. 1, line 16.
+                new, last_fit = refit(frame, run.cache, most, rng, config), run.accepted
+                starts.append(grow(new, run.cache, 2 if config.grow_below else 0, config))
+            # Alg. 1, lines 19-24: refine the old and the new, and keep the best if it lowers Ĉ.
+            cache = with_margin(run.cache, frame, config)
+            bounds, tries = zip(*(each for g in starts for each in refine(g, cache, rng, config)))
+            run.keep_or_revert(tries[np.nanargmin(bounds)])
+
+
+class Run:
+    """The state of Algorithm 1, its book-keeping, and the checks on its draws."""
+
+    def __init__(self, target: Target, first: tuple, n: int, rng: Generator, config: Config):
+        self.proposal, self.cache, self.log_bound, self.log_z = first
+        self.target, self.n, self.rng, self.config = target, n, rng, config
+        self.goal = max(n, 1, config.min_draws - np.isfinite(self.cache.log_weight).sum())
+        self.fitted_bound, self.paid = self.log_bound, False  # after the last refinement
+        self.paused_until = np.inf if self.log_z > -np.inf else 0  # A resumed run need not refine.
+        self.batches: list[tuple] = []  # the proposal, points, log f and ceilings of accepted draws
+        self.bounds, self.history = dict[Proposal, float](), list[Round]()
+        self.accepted, self.log_sums = 0, np.full(3, -np.inf)  # of ratio⁰, ratio¹ and ratio²
+
+    def waste(self) -> float:
+        """The share of the current proposal's candidates that are rejected."""
+        return -np.expm1(np.fmax(self.log_z - self.log_bound, -30))
+
+    def batch_size(self) -> int:
+        """Departure: batches grow with the run, and the last is cut to what is needed."""
+        count, needed = self.target.count, (self.goal - self.accepted) / (1 - self.waste()) + 16
+        size = self.config.batch_size * np.log(len(self.proposal.mixture.fitted()) + 1)
+        size = max(size, min(max(count, len(self.cache.log_f)) / 4, 2**17 + self.goal / 100))
+        return int(max(1, min(size, needed, self.target.budget - count)))
+
+    def record(self, x: Array, log_f: Array, log_g: Array, ceiling: Array) -> Round:
+        kept = np.flatnonzero(ceiling > self.log_bound)
+        self.batches.append((self.proposal, x[kept], log_f[kept], ceiling[kept]))
+        self.bounds[self.proposal], self.cache = self.log_bound, self.thinned().add(x, log_f, log_g)
+        ratio = np.nan_to_num(np.exp(log_f - log_g - self.log_bound))  # Its mean estimates ∫f / Ĉ.
+        sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + np.r_[0, self.log_bound * np.r_[1, 2]]
+        self.log_sums = np.logaddexp(self.log_sums, sums)
+        self.log_z = self.log_sums[1] - self.log_sums[0]
+        if self.count() >= self.goal or self.target.count >= self.target.budget:
+            for g in self.bounds.keys() - {self.proposal}:
+                self.bounds[g] = max(self.bounds[g], self.cache.log_ratio(g).max(initial=-np.inf))
+        self.accepted = self.count()
+        self.history.append(Round(self.proposal, self.log_bound, self.accepted, self.target.count))
+        return self.history[-1]
+
+    def standing(self) -> list[Array]:
+        """Departure: a draw stands only if its proposal's latest bound would accept it too."""
+        return [(top > self.bounds[g]) | (not self.config.decide_again) for g, *_, top in self.batches]
+
+    def count(self) -> int:
+        return int(sum(map(np.count_nonzero, self.standing())))
+
+    def thinned(self) -> Cache:
+        """Departure: a full cache keeps the search's points, the top ratios and a random rest."""
+        weight, limit = self.cache.log_weight, 512 * max(32, len(self.proposal.mixture.view))
+        keep = np.isinf(weight) | (self.rng.random(len(weight)) * len(weight) < limit)
+        keep[np.argsort(-weight)[: limit // 4]] = True
+        return Cache(*(column[keep] for column in self.cache))
+
+    def surprised(self) -> bool:
+        """Whether the waste has about doubled since the last refinement."""
+        return self.log_bound - self.fitted_bound > self.config.min_gain + self.waste() / 2
+
+    def worth_improving(self) -> bool:
+        """Departure: spend time on the proposal only while it would save evaluations."""
+        at_stake = (self.goal - self.accepted) * self.waste() / (1 - self.waste())
+        due = self.log_z > -np.inf and (self.target.count >= self.paused_until or self.surprised())
+        return due and at_stake > max(self.config.min_gain * self.goal, 200)
+
+    def room(self) -> tuple[int, int]:
+        """How many components to add to the proposal, and the most that a new fit may have."""
+        count, slots = len(self.proposal.mixture.fitted()), len(self.proposal.mixture.view)
+        if not self.config.grow_below:  # Alg. 1, line 16.
+            return 0, int(np.log2(max(self.accepted, 2)))
+        poor = np.exp(self.log_z - self.fitted_bound) < self.config.grow_below
+        slots *= 1 + (poor and self.paid and count + len(WIDE) == slots < self.config.slots[1])
+        return min(slots - len(WIDE) - count, 2 + count // 4), (slots - len(WIDE)) * 3 // 4
+
+    def keep_or_revert(self, proposal: Proposal) -> None:
+        log_bound = self.cache.log_ratio(proposal).max()  # Alg. 1, line 20.
+        self.paid = self.log_bound - log_bound > max(self.config.min_gain, self.waste() / 10)
+        if log_bound < self.log_bound:  # Alg. 1, lines 21-22.
+            self.proposal, self.log_bound, self.log_sums = proposal, log_bound, np.full(3, -np.inf)
+        self.fitted_bound = self.log_bound
+        self.paused_until = self.target.count * self.config.pauses[0 if self.paid else 1]
+
+    def result(self) -> Result:
+        batches, (count, total, squares) = [*zip(self.batches, self.standing())], self.log_sums
+        x, log_f = (np.concatenate([b[i][kept] for b, kept in batches])[: self.n] for i in (1, 2))
+        x.flags.writeable = log_f.flags.writeable = False
+        return Result(
+            samples=x.reshape(-1, *self.target.shape),
+            log_densities=log_f,
+            n_evaluations=self.target.count,
+            acceptance_rate=len(x) / self.target.count,
+            log_normalizer=float(self.log_z),
+            log_normalizer_error=float(np.sqrt(abs(np.exp(squares - 2 * total) - np.exp(-count)))),
+            n_revoked=sum(len(kept) for _, kept in batches) - self.accepted,
+            log_bound=float(self.log_bound),
+            proposal=self.proposal,
+            history=tuple(self.history),
+            _cache=self.cache,
+        )
+
+    def mass_at_edge(self, reach: float, floats: float) -> float:
+        """The share of f beyond `reach`, or within 1 / reach or this many floats of a bound."""
+        x = self.cache.points
+        gaps = abs(x[:, None] - self.target.box).min(1)
+        edge = (abs(x) > reach) | (gaps < 1 / reach + floats * np.spacing(abs(x)))
+        return special.softmax(self.cache.log_weight) @ edge.any(1)
+
+    def check_proper(self) -> None:
+        if self.mass_at_edge(np.sqrt(REACH), 0) > 0.25:
+            raise SamplingError(
+                "the density seems improper: its mass is beyond 1e50 or within 1e-50 of a bound. Look "
+                "for a lost minus sign, a pdf given as a log-pdf, a 1/x tail or pole, an unused axis"
+            )
+        if infinite := self.target.infinite:  # Far from the mass, +inf is a formula's rounding.
+            views, lost = map(self.proposal.frame.views, (self.cache.points, np.array(infinite)))
+            gaps, nearest = spatial.KDTree(views[:, 1]).query(lost[:, 1])
+            heavy = self.cache.log_f - views[:, 2].sum(1) - self.log_z > np.log(1e-5)
+            for i in np.flatnonzero((gaps < 0.5) & heavy[nearest]):
+                raise SamplingError(f"log_density is +inf at {infinite[i]}: fix a sign or overflow")
+
+    def doubts(self) -> Iterator[str]:
+        late = sum(np.count_nonzero(top <= self.bounds[g]) for g, *_, top in self.batches)
+        if self.accepted < self.goal or (not self.config.decide_again and late > self.goal / 100):
+            yield "the bound had not settled. Raise max_evaluations, or use the default Config"
+        if self.mass_at_edge(REACH**0.9, 2.5) > 2.5e-4:
+            yield "mass lies closer to a bound, or farther out, than float64 resolves. Sample its log"
+        frame, log_f = self.proposal.frame, self.cache.log_f
+        kind = np.float32 if np.ptp(log_f) and (log_f == log_f.astype(np.float32)).all() else np.float64
+        steps = np.spacing(abs(np.r_[log_f.max() * (np.ptp(log_f) > 0), frame.centre]).astype(kind))
+        if (steps > 0.01 * np.r_[1, frame.scale]).any():
+            yield f"log_density is too coarse in {kind.__name__}. Use float64, and centre x and log f"
+
+
+def resume(target: Target, start: Result) -> tuple:
+    x, log_f = start._cache.points[-4:], start._cache.log_f[-4:]
+    require("start", np.allclose(target(x), log_f, 1e-6, 1e-3), "a run on the same log_density")
+    return start.proposal, start._cache, start.log_bound, start.log_normalizer

@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ __all__ = ["PAPER", "Config", "Result", "SamplingError", "SamplingWarning", "sam
 Array = Any  # NumPy's or JAX's
 REACH = 1e100  # No point lies beyond it, or within 1 / REACH of a bound: squares stay finite.
 CHUNK = 4096  # Departure: kernels see one number of points, so that they compile once.
-WIDE = (3.0, 10.0, 40.0)  # the scales of the wide components, in warped coordinates
+WIDE = (2.0, 8.0, 40.0)  # the scales of the wide components, in warped coordinates
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,9 @@ class Config:
     pauses: tuple[float, float] = (1.5, 3.0)  # growth in evaluations after a gain, and after none
     wide_weight: float = 0.003  # of the wide components together
     shear_above: tuple[float, float] = (0.3, 0.9)  # correlation of an unbounded, a bounded axis
-    grow_below: float = 0.8  # double the slots at a lower acceptance; 0 keeps the paper's K
+    grow: bool = True  # add components where the ratio is highest, beyond the paper's K
     slots: tuple[int, int] = (16, 256)  # for components: the fewest (twice that if d > 1), the most
-    scouts: int = 100  # points for each axis at the start of the search; a wave has four times that
+    scouts: int = 50  # the search starts with d² times this; a wave has four times as many
     waves: int = 12  # of scouts around the modes; 0 also skips the search of a compact box
     spread_drop: float = 1.0  # a mode's width is measured where log f has fallen by this
     learning_rate: tuple[float, float] = (0.04, 0.002)  # at the first step, and at the last
@@ -64,7 +65,7 @@ class Config:
 
 PAPER = Config(
     batch_size=500, refit_growth=1.5, decide_again=False, min_gain=0, pauses=(1.2, 1.2),  # Alg. 1
-    wide_weight=0, shear_above=(np.inf, np.inf), grow_below=0,  # the mixture
+    wide_weight=0, shear_above=(np.inf, np.inf), grow=False,  # the mixture
     scouts=5, waves=0, spread_drop=5,  # Alg. 2
     learning_rate=(0.1, 0.1), sharpness=(1, 1), relative_steps=False,  # Alg. 3
     steps=(8, 100, 1024), tail_margin=0,
@@ -155,8 +156,11 @@ def sample(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         box, shape, hints = read_domain(dim, low, high, hints, start)
         target = Target(log_density, box, shape, vectorized, budget, resumed=bool(start))
-        first = resume(target, start) if start else initialize(target, hints, rng, config)
-        run = Run(target, first, n, rng, config)
+        if start:
+            x, log_f, _ = (column[-4:] for column in start._cache)
+            require("start", np.allclose(target(x), log_f, 1e-6, 1e-3), "of the same log_density")
+        first = start or Search(target, rng, config).initialize(hints)
+        run = Run(target, first, n, config)
         try:
             follow(rejection_loop(run, rng, config), n, progress)
             run.check_proper()
@@ -350,7 +354,6 @@ class Frame(NamedTuple):
 
     box: Array  # (2, d)
     shape: tuple  # of one of the user's points
-    peaks: Array  # (modes, d), from the search
     # Departure: no diagonal Σ follows a slanted ridge, so plain = x + x @ shear straightens it.
     shear: Array  # (d, d), strictly triangular, so volumes stay; a sheared axis is not truncated
     centre: Array  # (d,)
@@ -379,6 +382,15 @@ class Frame(NamedTuple):
     def views(self, x: Array) -> Array:
         return self.warp((x + x.dot(self.shear)).clip(*interior(self.bounds())))
 
+    def points(self, plain: Array) -> Array:
+        x = plain
+        for _ in range(self.shear.any(0).sum()):  # Back-substitution undoes the shear.
+            x = plain - x @ self.shear
+        return x
+
+    def middle(self) -> Array:
+        return self.warp(self.centre[None])[0, 1]
+
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
@@ -400,15 +412,12 @@ class Proposal:
             z = in_chunks(self.mixture.invert_cdf, component, rng.random((n, len(frame.centre))))
             warped = np.flatnonzero(self.mixture.view[component])
             z[warped] = frame.unwarp(z[warped])
-        x = z = z.clip(*interior(frame.bounds()))
-        for _ in range(frame.shear.any(0).sum()):  # Back-substitution undoes the shear.
-            x = z - x @ frame.shear
-        return x.reshape(n, *frame.shape)
+        return frame.points(z.clip(*interior(frame.bounds()))).reshape(n, *frame.shape)
 
 
 def assemble(frame: Frame, rows: list[tuple], config: Config) -> Proposal:
     """Fill the slots of a mixture with rows (log-weight, mean, log-scale, view)."""
-    centre, ones = frame.views(frame.peaks)[0, 1], np.ones(len(frame.centre))
+    centre, ones = frame.middle(), np.ones(len(frame.centre))
     # Departure: wide components of fixed weight keep scouting the tails, poles and far modes.
     table = [(np.log(config.wide_weight / len(WIDE)), centre, np.log(s * ones), 1) for s in WIDE]
     excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-config.wide_weight)
@@ -442,124 +451,144 @@ class Mode(NamedTuple):
         return np.sqrt((((x - self.peak) / self.scale) ** 2).mean(-1))
 
 
-def initialize(target: Target, hints: Array, rng: Generator, config: Config) -> tuple:
-    """Alg. 2. Return the first proposal, the points seen so far, log Ĉ, and no estimate of ∫f."""
-    (low, high), dim = target.box, hints.shape[1]
-    modes, cache = list[Mode](), Cache(hints[:0], np.empty(0), np.empty(0))
-    # Alg. 2, lines 3-7: one Gaussian covers a compact box. Departure: we search there too.
-    cover = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(target.box).all() else []
-    if config.waves or len(hints) or not cover:
-        cache = cache.add(*find_density(target, hints, rng, config))
-        modes, cache = search(target, hints, cache, rng, config)
-    if len(modes) > 1 and not config.waves:  # Alg. 2, line 24. Departure: or each its own spread.
-        variance = spatial.distance.pdist([mode.peak for mode in modes]).max() / len(modes)
-        modes = [mode._replace(scale=np.full(dim, np.sqrt(variance))) for mode in modes]
-    peaks, best = np.array([mode.peak for mode in modes or cover]), (modes or cover)[0]
-    frame = Frame(target.box, target.shape, peaks, np.zeros((dim, dim)), best.peak, best.scale)
-    if config.wide_weight:  # Departure: probe far along each axis now, not when draws are at stake.
-        middle = frame.views(peaks)[0, 1]
-        rays = [(0.0, middle, np.log(1.5 * s) * axis, 1) for s in WIDE for axis in np.eye(dim)]
-        x = assemble(frame, rays, config).sample(config.scouts * dim, rng).reshape(-1, dim)
-        cache = cache.add(x, target(x))
-    proposal = assemble(frame, [(0.0, m.peak, np.log(m.scale), 0) for m in modes + cover], config)
-    return proposal, cache, cache.log_ratio(proposal).max(initial=-np.inf), -np.inf
+class Search:
+    """Algorithm 2, with the modes and the points that it has found so far."""
 
+    def __init__(self, target: Target, rng: Generator, config: Config):
+        self.target, self.rng, self.config, self.dim = target, rng, config, target.box.shape[1]
+        self.modes, self.cache = list[Mode](), Cache(np.empty((0, self.dim)), *np.empty((2, 0)))
 
-def lattice(rng: Generator, m: int, dim: int) -> Array:
-    """A randomly shifted golden-ratio lattice in the unit cube: it has none of chance's gaps."""
-    golden = optimize.brentq(lambda root: root ** max(dim, 2) - root - 1, 1, 2)
-    return (rng.random(dim) + np.outer(range(m), np.r_[1 / m, golden ** -np.arange(1, dim)])) % 1
+    def initialize(self, hints: Array) -> tuple[Proposal, Cache]:
+        # Alg. 2, lines 3-7: one Gaussian covers a compact box. Departure: we search there too.
+        low, high = box = self.target.box
+        cover = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(box).all() else []
+        if self.config.waves or len(hints) or not cover:
+            self.find_density(hints)
+            for hint in hints[self.visit(hints) > -np.inf]:
+                self.modes.append(self.climb(hint, step=1e-9 * (abs(hint) + 1e-3)))
+            self.climb_leads(known=0)
+            self.scout()
+        modes = self.modes + cover  # Alg. 2, lines 19-26. Departure: each keeps its own spread.
+        frame, stretch = self.choose_frame(self.modes or cover)
+        if self.config.wide_weight:  # Departure: probe the tails before any draws are at stake.
+            depth = np.geomspace(3, 200, 2 * self.config.scouts * self.dim)[:, None]
+            y = self.rng.normal(depth * self.rng.integers(-1, 2, (len(depth), self.dim)))
+            self.visit(frame.points(frame.unwarp(frame.middle() + y)))
+        rows = [(0.0, m.peak + m.peak @ frame.shear, np.log(m.scale * stretch), 0) for m in modes]
+        return assemble(frame, rows, self.config), self.cache
 
+    def visit(self, x: Array) -> Array:
+        self.cache = self.cache.add(x, log_f := self.target(x))
+        return log_f
 
-def rings(rng: Generator, m: int, dim: int) -> Array:
-    """Offsets in all directions, with log-logistic lengths: half are between 3 and 20."""
-    normal = special.ndtri(lattice(rng, m, dim))
-    square = (normal**2).sum(1, keepdims=True)
-    return normal / np.sqrt(square) * 8 * np.exp(0.9 * special.logit(special.chdtr(dim, square)))
+    def lattice(self, m: int) -> Array:
+        """A randomly shifted golden-ratio lattice in the unit cube, with none of chance's gaps."""
+        golden = optimize.brentq(lambda root: root ** max(self.dim, 2) - root - 1, 1, 2)
+        steps = np.r_[1 / m, golden ** -np.arange(1, self.dim)]
+        return (self.rng.random(self.dim) + np.outer(range(m), steps)) % 1
 
+    def rings(self, m: int) -> Array:
+        """Offsets in all directions, with log-logistic lengths: half are between 3 and 20."""
+        normal = special.ndtri(self.lattice(m))
+        square = (normal**2).sum(1, keepdims=True)
+        return 8 * (1 / special.chdtrc(self.dim, square) - 1) ** 0.9 * normal / np.sqrt(square)
 
-def find_density(target: Target, hints: Array, rng: Generator, config: Config) -> tuple:
-    """Alg. 2, lines 8-12: look for f > 0, with more points and on more scales at each attempt."""
-    (low, high), dim = target.box, hints.shape[1]
-    for attempt in range(10):
-        m = config.scouts * dim << attempt
-        offsets = rings(rng, m, dim) * rng.lognormal(0, 1.5 * attempt, (m, dim))
-        x = np.vstack([hints, *(centre + offsets for centre in [*hints, np.clip(0, low, high)])])
-        if (compact := np.isfinite(high - low)).any():
-            x = np.r_[x, np.where(compact, low + (high - low) * lattice(rng, m, dim), x[-m:])]
-        if (log_f := target(x)).max() > -np.inf:
-            return x, log_f
-    raise SamplingError(
-        f"found no positive density: log_density was -inf, +inf or NaN at all {target.count:,} "
-        "points tried. Check the formula, and give hints or tighter bounds"
-    )
+    def find_density(self, hints: Array) -> None:
+        """Alg. 2, lines 8-12: look for f > 0, with more points on more scales at each attempt."""
+        low, high = self.target.box
+        for attempt in range(11):
+            m = min(self.config.scouts * self.dim**2 << attempt, 2**16)
+            offsets = self.rings(m) * self.rng.lognormal(0, 1.5 * attempt, (m, self.dim))
+            x = np.vstack([centre + offsets for centre in [*hints, np.clip(0, low, high)]])
+            if (compact := np.isfinite(high - low)).any():
+                x = np.r_[x, np.where(compact, low + (high - low) * self.lattice(m), x[-m:])]
+            if self.visit(np.r_[hints, x]).max() > -np.inf:
+                return
+        raise SamplingError(
+            f"found no positive density: log_density was -inf, +inf or NaN at {self.target.count} "
+            "points. Check the formula, and give hints or tighter bounds"
+        )
 
+    def scout(self) -> None:
+        """Departure: a lost mode leaves no trace, so look around each until no new one shows."""
+        done: list[Mode] = []
+        for _ in range(self.config.waves):
+            if new := [m for m in self.modes if all(old.distance(m.peak) > 1 for old in done)]:
+                each = max(4 * self.config.scouts * self.dim // len(new), 32) * self.dim
+                self.visit(np.array([mode.peak for mode in new]))
+                known, done = len(self.cache.log_f), done + new
+                self.visit(np.vstack([mode.peak + mode.scale * self.rings(each) for mode in new]))
+                self.climb_leads(known)
 
-def search(target: Target, hints: Array, cache: Cache, rng: Generator, config: Config) -> tuple:
-    """Departure: a lost mode leaves no trace, so scout around each mode until no new one shows."""
-    modes = [climb(target, x, 1e-9 * (abs(x) + 1e-3), config) for x in hints[target(hints) > -np.inf]]
-    modes, scouted, dim = climb_leads(target, modes, cache, 0, config), list[Mode](), hints.shape[1]
-    for _ in range(config.waves):
-        fresh = [mode for mode in modes if all(old.distance(mode.peak) > 1 for old in scouted)]
-        if not fresh:
-            break
-        m, known = max(4 * config.scouts // len(fresh), 32) * dim, len(cache.log_f) + len(fresh)
-        x = np.vstack([f.peak for f in fresh] + [f.peak + f.scale * rings(rng, m, dim) for f in fresh])
-        cache, scouted = cache.add(x, target(x)), scouted + fresh
-        modes = climb_leads(target, modes, cache, known, config)
-    return modes, cache
+    def height(self, x: Array, log_f: Array | None = None) -> Array:
+        """What we climb: log f plus the log-distances to the bounds, which make a pole a hill."""
+        x, box = x.reshape(-1, self.dim), self.target.box
+        log_gaps = np.log(abs(x[:, None] - box)).sum((1, 2), where=np.isfinite(box))
+        return np.fmax(log_gaps + (self.target(x) if log_f is None else log_f), -np.inf)
 
+    def climb_leads(self, known: int) -> None:
+        """Alg. 2, line 13, from each new point that beats its neighbours, on no known hill."""
+        x, heights = self.cache.points, self.height(self.cache.points, self.cache.log_f)
+        unit, misses = self.modes[0].scale if self.modes else np.ones(self.dim), 0
+        gaps, near = spatial.KDTree(x / unit).query(x / unit, range(2, 2 + min(2 * self.dim, 4)))
+        leads = (np.r_[heights, -np.inf][near] < heights[:, None]).all(1)
+        leads[heights.argmax()], gaps[np.isinf(gaps)] = True, 1e-9
+        for i in sorted(known + np.flatnonzero(leads[known:]), key=lambda i: -heights[i]):
+            if misses < 2 * (self.dim + 4) and not (self.modes and self.on_hill(x[i], heights[i])):
+                found = farthest_first([*self.modes, self.climb(x[i], gaps[i, 0] * unit / 2)])
+                found = found[: self.config.slots[1] * 3 // 4]
+                self.modes, misses = found, misses + (len(found) <= len(self.modes))
 
-def climb_leads(target: Target, modes: list, cache: Cache, known: int, config: Config) -> list:
-    """Alg. 2, line 13, from each new point that beats its neighbours and is on no known hill."""
-    x, heights = cache.points, height(target, cache.points, cache.log_f)
-    dim, unit, misses = x.shape[1], modes[0].scale if modes else np.ones(x.shape[1]), 0
-    gaps, near = spatial.KDTree(x / unit).query(x / unit, range(2, 2 + min(2 * dim, 4)))
-    leads = (np.r_[heights, -np.inf][near] < heights[:, None]).all(1)
-    leads[heights.argmax()], gaps[np.isinf(gaps)] = True, 1e-9
-    for i in sorted(known + np.flatnonzero(leads[known:]), key=lambda i: -heights[i]):
-        nearest = min(modes, key=lambda mode: mode.distance(x[i]), default=None)
-        if misses < 2 * (dim + 4) and not (nearest and same_hill(target, x[i], heights[i], nearest)):
-            found = farthest_first([*modes, climb(target, x[i], gaps[i, 0] * unit / 2, config)])
-            count, modes = len(modes), found[: config.slots[1] * 3 // 4]
-            misses += len(modes) <= count
-    return modes
+    def on_hill(self, x: Array, height: float) -> bool:
+        """Whether the way from x up to the nearest known mode crosses no valley."""
+        peak, top, _ = min(self.modes, key=lambda mode: mode.distance(x))
+        path = np.r_[height, self.height(x + np.outer([0.03, 0.1, 0.3, 0.6], peak - x))]
+        return max(height - top, *(np.maximum.accumulate(path).clip(None, top) - path)) < 0.1
 
+    def climb(self, x: Array, step: Array) -> Mode:
+        """Departure: Nelder-Mead climbs with neither gradients nor a learning rate."""
+        nelder_mead = partial(optimize.minimize, lambda p: -self.height(p)[0], method="Nelder-Mead")
+        for _ in range(10):  # A simplex on the wrong scale stalls; the spread finds the right one.
+            simplex = [x, *(x + np.diag(step))]
+            end = nelder_mead(x, options=dict(initial_simplex=simplex, xatol=np.inf, fatol=0.005))
+            x, top, step = self.spread(end.x, -end.fun, np.ptp(end.final_simplex[0], axis=0) / 8)
+            if top < 0.5 - end.fun:
+                break
+        return Mode(x, top, step)
 
-def height(target: Target, x: Array, log_f: Array | None = None) -> Array:
-    """What we climb: log f plus the log-distances to the bounds, which turn a pole into a hill."""
-    x = np.atleast_2d(x)
-    log_gaps = np.log(abs(x[:, None] - target.box)).sum((1, 2), where=np.isfinite(target.box))
-    return np.fmax(log_gaps + (target(x) if log_f is None else log_f), -np.inf)
+    def spread(self, peak: Array, top: float, step: Array) -> Mode:
+        """Alg. 2, lines 16-19: step out both ways along each axis until the height has fallen."""
+        best, reach, drop = (peak, top), np.empty((2, self.dim)), self.config.spread_drop
+        for side, axis in np.ndindex(reach.shape):
+            r = max(step[axis], np.spacing(abs(peak[axis])), 1 / REACH)
+            direction = (-1) ** side * np.eye(self.dim)[axis]
+            while (fall := top - self.height(x := peak + r * direction)[0]) < drop:
+                best, r = max(best, (x, top - fall), key=lambda seen: seen[1]), 2 * r
+            reach[side, axis] = r * max(np.sqrt(drop / fall), 0.5)  # exact for a Gaussian
+        return Mode(*best, scale=reach.mean(0) / np.sqrt(2))
 
+    def slant(self, mode: Mode) -> Array:
+        """Rows whose Gram matrix is the covariance at a mode, in its widths, from the curvature."""
+        step, signs = np.diag(mode.scale) / 20, [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+        terms = [a * b * self.height(mode.peak + a * step + b * step[:, None]) for a, b in signs]
+        hessian = 100 * sum(terms).reshape(step.shape)
+        smooth = np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01
+        values, vectors = np.linalg.eigh(hessian if smooth else np.eye(self.dim))
+        return (vectors / np.sqrt(abs(values) + 1e-12)).T
 
-def same_hill(target: Target, x: Array, start: float, mode: Mode) -> bool:
-    path = np.r_[start, height(target, x + np.outer([0.03, 0.1, 0.3, 0.6], mode.peak - x)), mode.height]
-    return bool((np.maximum.accumulate(path) - path).max() < 0.1)
-
-
-def climb(target: Target, x: Array, step: Array, config: Config) -> Mode:
-    """Departure: Nelder-Mead climbs with neither gradients nor a learning rate."""
-    for _ in range(10):  # A simplex on the wrong scale stalls; the spread finds the right one.
-        stop = {"initial_simplex": [x, *(x + np.diag(step))], "xatol": np.inf, "fatol": 0.05}
-        end = optimize.minimize(lambda p: -height(target, p)[0], x, (), "Nelder-Mead", options=stop)
-        simplex = Mode(end.x, -end.fun, np.ptp(end.final_simplex[0], axis=0))
-        x, top, step = spread(target, simplex, config.spread_drop)
-        if top < simplex.height + 0.5:
-            break
-    return Mode(x, top, step)
-
-
-def spread(target: Target, mode: Mode, drop: float) -> Mode:
-    """Alg. 2, lines 16-19: step out both ways along each axis until the height falls by `drop`."""
-    best, reach = mode, np.empty((2, len(mode.peak)))
-    for side, axis in np.ndindex(reach.shape):
-        r = max(mode.scale[axis] / 16, np.spacing(abs(mode.peak[axis])), 1 / REACH)
-        direction = (-1) ** side * np.eye(len(mode.peak))[axis]
-        while (fall := mode.height - height(target, x := mode.peak + r * direction)[0]) < drop:
-            best, r = max(best, Mode(x, mode.height - fall, r), key=lambda m: m.height), 2 * r
-        reach[side, axis] = r * max(np.sqrt(drop / fall), 0.5)  # exact for a Gaussian
-    return best._replace(scale=reach.mean(0) / np.sqrt(2))
+    def choose_frame(self, modes: list[Mode]) -> tuple[Frame, Array]:
+        """Regress each axis on those before it, bounded axes first. Say how each width changes."""
+        (peak, _, scale), box, shear = modes[0], self.target.box, np.zeros((self.dim, self.dim))
+        roots, bounded = [self.slant(mode) for mode in modes[:4]], 1 * np.isfinite(box).any(0)
+        pooled = np.vstack([root / np.linalg.norm(root) for root in roots]) * scale
+        for i, axis in enumerate(order := np.argsort(-bounded, kind="stable")):
+            before, this = pooled[:, order[:i]] / scale[order[:i]], pooled[:, axis]
+            slopes = np.linalg.lstsq(before, this)[0]
+            if this @ before @ slopes / (this @ this) > self.config.shear_above[bounded[axis]] ** 2:
+                shear[order[:i], axis] = -slopes / scale[order[:i]]
+        rows = roots[0] * scale if shear.any() else np.diag(scale)
+        width = np.linalg.norm(rows + rows @ shear, axis=0)
+        return Frame(box, self.target.shape, shear, peak + peak @ shear, width), width / scale
 
 
 def farthest_first(modes: list[Mode]) -> list[Mode]:
@@ -575,42 +604,20 @@ def farthest_first(modes: list[Mode]) -> list[Mode]:
 
 # ---- Weighted EM ----
 def importance(cache: Cache) -> Array:
-    """Departure: weigh points by f / g, capped so that no few rule. The paper's f counts g twice."""
+    """Departure: weigh points by f / g, capped so that no few rule. Weights f count g twice."""
     drawn = np.sort(cache.log_weight[cache.log_weight > -np.inf])
     return np.exp(np.minimum(cache.log_weight - drawn[-int(np.sqrt(len(drawn)))], 0))
 
 
-def refit(frame: Frame, cache: Cache, most: int, rng: Generator, config: Config) -> Proposal:
-    """Alg. 1, line 16: fit a new mixture, of at most `most` components, to A ∪ R."""
-    weights = importance(cache)
-    effective = weights.sum() ** 2 / (weights**2).sum()
-    count = int(np.clip(effective / (15 * len(frame.centre)), 1, most))
-    root = np.sqrt(weights)  # For a fixed number of points: one root picks them, one weighs them.
+def refit(frame: Frame, cache: Cache, count: int, rng: Generator, config: Config) -> Proposal:
+    """Alg. 1, line 16: fit a new mixture of `count` components to A ∪ R."""
+    root = np.sqrt(importance(cache))  # One root picks a fixed number of points, one weighs them.
     rows = rng.choice(len(root), CHUNK, p=root / root.sum())
-    x, weights = cache.points[rows], root[rows]
-    shear = fit_shear(frame, x, weights, config)
-    plain = x + x @ shear
-    low, mid, high = np.quantile(plain, [0.1, 0.5, 0.9], 0, weights=weights, method="inverted_cdf")
-    scale = (high - low) / 2.5 + 1e-15 * abs(mid) + 1 / REACH
-    frame = frame._replace(shear=shear, centre=mid, scale=scale)
-    mixture = assemble(frame, [(0.0, mid, np.log(scale), 0)] * count, config).mixture
-    labels = len(WIDE) + kmeans_plus_plus(plain / scale, weights, count, rng)
+    views, weights = frame.views(cache.points[rows]), root[rows]
+    mixture = assemble(frame, [(0.0, frame.centre, np.log(frame.scale), 0)] * count, config).mixture
+    labels = len(WIDE) + kmeans_plus_plus(views[:, 0] / frame.scale, weights, count, rng)
     shares = np.eye(len(mixture.view))[:, labels]
-    return Proposal(frame, jax.device_get(em(mixture, frame.views(x), weights, shares)))
-
-
-def fit_shear(frame: Frame, x: Array, weights: Array, config: Config) -> Array:
-    """Regress each axis on those before it, bounded axes first, within modes and not between."""
-    x, peaks = x / frame.scale, frame.peaks / frame.scale
-    offsets = x - peaks[spatial.KDTree(peaks).query(x)[1]]
-    offsets *= np.sqrt(weights / (4 + (offsets**2).mean(1)))[:, None]  # Long ones count for less.
-    bounded, shear = np.isfinite(frame.box).any(0).astype(int), np.zeros_like(frame.shear)
-    for i, axis in enumerate(order := np.argsort(-bounded, kind="stable")):
-        before, this = offsets[:, order[:i]], offsets[:, axis]
-        slopes = np.linalg.lstsq(before, this)[0]
-        if np.sqrt(this @ before @ slopes / (this @ this)) > config.shear_above[bounded[axis]]:
-            shear[order[:i], axis] = -slopes * frame.scale[axis] / frame.scale[order[:i]]
-    return shear
+    return Proposal(frame, jax.device_get(em(mixture, views, weights, shares)))
 
 
 def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Array:
@@ -703,7 +710,7 @@ def grow(proposal: Proposal, cache: Cache, extra: int, config: Config) -> Propos
     """Departure: where the ratio is highest, add a narrower copy of the densest component."""
     rows = np.argsort(-cache.log_ratio(proposal))[:CHUNK]
     views, log_f = proposal.frame.views(cache.points[rows]), cache.log_f[rows]
-    for _ in range(extra):
+    for _ in range(extra * config.grow):
         mixture = proposal.mixture
         top = views[np.argmax(log_f - in_chunks(mixture.log_prob, views))]
         k = np.asarray(mixture.log_components(top[None])).argmax()
@@ -714,7 +721,7 @@ def grow(proposal: Proposal, cache: Cache, extra: int, config: Config) -> Propos
 
 # ---- The empirical-supremum loop (Algorithm 1) ----
 def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
-    """Alg. 1, lines 4-25. The run holds A, R and Ĉ."""
+    """Alg. 1, lines 4-25. The run holds g, Ĉ, A and R."""
     log_low, last_fit = np.inf, 0
     while run.accepted < (run.goal if run.target.count < run.target.budget else max(run.n, 1)):
         size = run.batch_size()
@@ -723,41 +730,54 @@ def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
         batch_bound = (log_f - log_g).max()  # Alg. 1, lines 8-9.
         refining = batch_bound > min(run.log_bound, log_low)
         # Alg. 1, lines 10-11: the empirical supremum never falls under one proposal.
-        run.log_bound = max(run.log_bound, batch_bound)
+        run.log_bound = max(run.log_bound, float(batch_bound))
         log_low = min(log_low + np.log(1.05), batch_bound)
         # Alg. 1, lines 12-13: u ≤ f / (Ĉ g) holds for every log Ĉ up to a candidate's ceiling.
-        yield run.record(x, log_f, log_g, ceiling=log_f - log_g - np.log(rng.random(size)))
+        ceiling = log_f - log_g - np.log(rng.random(size))
+        run.cache = thin(run.cache.add(x, log_f, log_g), len(run.proposal.mixture.view), rng)
+        yield run.record(x, log_f, log_f - log_g, ceiling)
 
         refitting = run.accepted >= config.refit_growth * last_fit or run.surprised()  # Line 15.
         if (refitting or refining) and run.worth_improving():  # Alg. 1, line 18.
             run.check_proper()
-            (extra, most), frame = run.room(), run.proposal.frame
+            (extra, count), frame = run.room(), run.proposal.frame
             starts = [grow(run.proposal, run.cache, extra, config)]
             if refitting:  # Alg. 1, line 16.
-                new, last_fit = refit(frame, run.cache, most, rng, config), run.accepted
-                starts.append(grow(new, run.cache, 2 if config.grow_below else 0, config))
+                new, last_fit = refit(frame, run.cache, count, rng, config), run.accepted
+                starts.append(grow(new, run.cache, 2, config))
             # Alg. 1, lines 19-24: refine the old and the new, and keep the best if it lowers Ĉ.
             cache = with_margin(run.cache, frame, config)
             bounds, tries = zip(*(each for g in starts for each in refine(g, cache, rng, config)))
             run.keep_or_revert(tries[np.nanargmin(bounds)])
 
 
+def thin(cache: Cache, slots: int, rng: Generator) -> Cache:
+    """Departure: a full cache keeps the search's points, the top ratios and a random rest."""
+    weight, share = cache.log_weight, (2**14 + 512 * slots) / (len(cache.log_f) + 1)
+    top = np.quantile(weight, 1 - share / 4, method="lower") if share < 1 else -np.inf
+    rows = np.flatnonzero(np.isinf(weight) | (weight >= top) | (rng.random(len(weight)) < share))
+    return Cache(*(column[rows] for column in cache))
+
+
 class Run:
     """The state of Algorithm 1, its book-keeping, and the checks on its draws."""
 
-    def __init__(self, target: Target, first: tuple, n: int, rng: Generator, config: Config):
-        self.proposal, self.cache, self.log_bound, self.log_z = first
-        self.target, self.n, self.rng, self.config = target, n, rng, config
+    def __init__(self, target: Target, start: Result | tuple, n: int, config: Config):
+        if isinstance(start, Result):
+            self.proposal, self.cache = start.proposal, start._cache
+            self.log_bound, self.log_z, self.pause = start.log_bound, start.log_normalizer, np.inf
+        else:
+            (self.proposal, self.cache), self.log_z, self.pause = start, -np.inf, 0
+            self.log_bound = float(self.cache.log_ratio(self.proposal).max(initial=-np.inf))
+        self.target, self.n, self.config, self.accepted = target, n, config, 0
         self.goal = max(n, 1, config.min_draws - np.isfinite(self.cache.log_weight).sum())
-        self.fitted_bound, self.paid = self.log_bound, False  # after the last refinement
-        self.paused_until = np.inf if self.log_z > -np.inf else 0  # A resumed run need not refine.
+        self.fitted_bound, self.paid = self.log_bound, False  # as the last refinement left them
         self.batches: list[tuple] = []  # the proposal, points, log f and ceilings of accepted draws
         self.bounds, self.history = dict[Proposal, float](), list[Round]()
-        self.accepted, self.log_sums = 0, np.full(3, -np.inf)  # of ratio⁰, ratio¹ and ratio²
+        self.log_sums = np.full(3, -np.inf)  # of this proposal's ratios to the powers 0, 1 and 2
 
     def waste(self) -> float:
-        """The share of the current proposal's candidates that are rejected."""
-        return -np.expm1(np.fmax(self.log_z - self.log_bound, -30))
+        return -np.expm1(np.fmax(self.log_z - self.log_bound, -30))  # the share that is rejected
 
     def batch_size(self) -> int:
         """Departure: batches grow with the run, and the last is cut to what is needed."""
@@ -766,34 +786,23 @@ class Run:
         size = max(size, min(max(count, len(self.cache.log_f)) / 4, 2**17 + self.goal / 100))
         return int(max(1, min(size, needed, self.target.budget - count)))
 
-    def record(self, x: Array, log_f: Array, log_g: Array, ceiling: Array) -> Round:
-        kept = np.flatnonzero(ceiling > self.log_bound)
+    def record(self, x: Array, log_f: Array, log_ratio: Array, ceiling: Array) -> Round:
+        kept, self.bounds[self.proposal] = np.flatnonzero(ceiling > self.log_bound), self.log_bound
         self.batches.append((self.proposal, x[kept], log_f[kept], ceiling[kept]))
-        self.bounds[self.proposal], self.cache = self.log_bound, self.thinned().add(x, log_f, log_g)
-        ratio = np.nan_to_num(np.exp(log_f - log_g - self.log_bound))  # Its mean estimates ∫f / Ĉ.
-        sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + np.r_[0, self.log_bound * np.r_[1, 2]]
+        ratio = np.exp(log_ratio - (shift := max(self.log_bound, -REACH)))
+        sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + shift * np.arange(3)
         self.log_sums = np.logaddexp(self.log_sums, sums)
-        self.log_z = self.log_sums[1] - self.log_sums[0]
-        if self.count() >= self.goal or self.target.count >= self.target.budget:
+        self.log_z = float(self.log_sums[1] - self.log_sums[0])  # The mean ratio estimates ∫f.
+        if self.accepted + len(kept) >= self.goal or self.target.count >= self.target.budget:
             for g in self.bounds.keys() - {self.proposal}:
-                self.bounds[g] = max(self.bounds[g], self.cache.log_ratio(g).max(initial=-np.inf))
-        self.accepted = self.count()
+                self.bounds[g] = self.cache.log_ratio(g).max(initial=self.bounds[g])
+        self.accepted = int(sum(map(np.count_nonzero, self.standing(self.config.decide_again))))
         self.history.append(Round(self.proposal, self.log_bound, self.accepted, self.target.count))
         return self.history[-1]
 
-    def standing(self) -> list[Array]:
-        """Departure: a draw stands only if its proposal's latest bound would accept it too."""
-        return [(top > self.bounds[g]) | (not self.config.decide_again) for g, *_, top in self.batches]
-
-    def count(self) -> int:
-        return int(sum(map(np.count_nonzero, self.standing())))
-
-    def thinned(self) -> Cache:
-        """Departure: a full cache keeps the search's points, the top ratios and a random rest."""
-        weight, limit = self.cache.log_weight, 512 * max(32, len(self.proposal.mixture.view))
-        keep = np.isinf(weight) | (self.rng.random(len(weight)) * len(weight) < limit)
-        keep[np.argsort(-weight)[: limit // 4]] = True
-        return Cache(*(column[keep] for column in self.cache))
+    def standing(self, again: bool) -> list[Array]:
+        """Departure: a draw stands only if its proposal's bound over all points accepts it too."""
+        return [ceiling > (self.bounds[g] if again else -np.inf) for g, *_, ceiling in self.batches]
 
     def surprised(self) -> bool:
         """Whether the waste has about doubled since the last refinement."""
@@ -802,28 +811,28 @@ class Run:
     def worth_improving(self) -> bool:
         """Departure: spend time on the proposal only while it would save evaluations."""
         at_stake = (self.goal - self.accepted) * self.waste() / (1 - self.waste())
-        due = self.log_z > -np.inf and (self.target.count >= self.paused_until or self.surprised())
+        due = self.log_z > -np.inf and (self.target.count >= self.pause or self.surprised())
         return due and at_stake > max(self.config.min_gain * self.goal, 200)
 
     def room(self) -> tuple[int, int]:
-        """How many components to add to the proposal, and the most that a new fit may have."""
-        count, slots = len(self.proposal.mixture.fitted()), len(self.proposal.mixture.view)
-        if not self.config.grow_below:  # Alg. 1, line 16.
-            return 0, int(np.log2(max(self.accepted, 2)))
-        poor = np.exp(self.log_z - self.fitted_bound) < self.config.grow_below
-        slots *= 1 + (poor and self.paid and count + len(WIDE) == slots < self.config.slots[1])
-        return min(slots - len(WIDE) - count, 2 + count // 4), (slots - len(WIDE)) * 3 // 4
+        """How many components to add, and K' for Alg. 1, line 16. Slots double while that pays."""
+        mixture, accepted = self.proposal.mixture, max(self.accepted, 2)
+        (slots, dim), used = mixture.means.shape, len(WIDE) + len(mixture.fitted())
+        poor = self.fitted_bound - self.log_z > 0.2
+        slots *= 1 + (poor and self.paid and used == slots < self.config.slots[1])
+        most = (slots - len(WIDE)) * 3 // 4 if self.config.grow else int(np.log2(accepted))
+        return min(slots - used, 1 + used // 4), max(1, min(most, min(accepted, CHUNK) // 15 // dim))
 
     def keep_or_revert(self, proposal: Proposal) -> None:
-        log_bound = self.cache.log_ratio(proposal).max()  # Alg. 1, line 20.
+        log_bound = float(self.cache.log_ratio(proposal).max())  # Alg. 1, line 20.
         self.paid = self.log_bound - log_bound > max(self.config.min_gain, self.waste() / 10)
         if log_bound < self.log_bound:  # Alg. 1, lines 21-22.
             self.proposal, self.log_bound, self.log_sums = proposal, log_bound, np.full(3, -np.inf)
         self.fitted_bound = self.log_bound
-        self.paused_until = self.target.count * self.config.pauses[0 if self.paid else 1]
+        self.pause = self.target.count * self.config.pauses[0 if self.paid else 1]
 
     def result(self) -> Result:
-        batches, (count, total, squares) = [*zip(self.batches, self.standing())], self.log_sums
+        batches, (count, total, squares) = [*zip(self.batches, self.standing(self.config.decide_again))], self.log_sums
         x, log_f = (np.concatenate([b[i][kept] for b, kept in batches])[: self.n] for i in (1, 2))
         x.flags.writeable = log_f.flags.writeable = False
         return Result(
@@ -871,9 +880,3 @@ class Run:
         steps = np.spacing(abs(np.r_[log_f.max() * (np.ptp(log_f) > 0), frame.centre]).astype(kind))
         if (steps > 0.01 * np.r_[1, frame.scale]).any():
             yield f"log_density is too coarse in {kind.__name__}. Use float64, and centre x and log f"
-
-
-def resume(target: Target, start: Result) -> tuple:
-    x, log_f = start._cache.points[-4:], start._cache.log_f[-4:]
-    require("start", np.allclose(target(x), log_f, 1e-6, 1e-3), "a run on the same log_density")
-    return start.proposal, start._cache, start.log_bound, start.log_normalizer

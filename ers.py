@@ -10,12 +10,12 @@ and for "Departure" to see where we leave it. Shapes count m points, K component
 
 from __future__ import annotations
 
+import importlib.util
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -23,20 +23,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.scipy.special import ndtr, ndtri
+from numpy.linalg import eigh, lstsq, matrix_power, norm
 from numpy.random import Generator
 from scipy import optimize, spatial, special
-
-try:
-    from tqdm import tqdm
-except ImportError:
-    tqdm = None  # type: ignore
 
 __all__ = ["PAPER", "Config", "Result", "SamplingError", "SamplingWarning", "sample"]
 
 Array = Any  # NumPy's or JAX's
 REACH = 1e100  # No point lies beyond it, or within 1 / REACH of a bound: squares stay finite.
 CHUNK = 4096  # Departure: kernels see one number of points, so that they compile once.
-WIDE = (2.0, 8.0, 40.0)  # the scales of the wide components, in warped coordinates
+WIDE = (2.0, 8.0, 40.0)  # the scales of the three wide components, in warped coordinates
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class Config:
     min_gain: float = 0.008  # the share of all evaluations that is worth a refinement
     pauses: tuple[float, float] = (1.5, 3.0)  # growth in evaluations after a gain, and after none
     wide_weight: float = 0.003  # of the wide components together
-    shear_above: tuple[float, float] = (0.3, 0.9)  # correlation of an unbounded, a bounded axis
+    shear_above: float = 0.3  # the correlation at which an axis is sheared; thrice that if bounded
     grow: bool = True  # add components where the ratio is highest, beyond the paper's K
     slots: tuple[int, int] = (16, 256)  # for components: the fewest (twice that if d > 1), the most
     scouts: int = 50  # the search starts with d² times this; a wave has four times as many
@@ -60,15 +56,12 @@ class Config:
     sharpness: tuple[float, float] = (3.0, 200.0)  # β at the first step, and d β at the last
     relative_steps: bool = True  # step each mean in units of its own standard deviation
     steps: tuple[int, int, int] = (8, 50, 1024)  # checkpoints, steps to each, points in a step
-    tail_margin: float = 0.2  # how much of a rare point's rarity is added to its log-ratio
 
 
 PAPER = Config(
-    batch_size=500, refit_growth=1.5, decide_again=False, min_gain=0, pauses=(1.2, 1.2),  # Alg. 1
-    wide_weight=0, shear_above=(np.inf, np.inf), grow=False,  # the mixture
-    scouts=5, waves=0, spread_drop=5,  # Alg. 2
-    learning_rate=(0.1, 0.1), sharpness=(1, 1), relative_steps=False,  # Alg. 3
-    steps=(8, 100, 1024), tail_margin=0,
+    batch_size=500, refit_growth=1.5, decide_again=False, min_gain=0, pauses=(1.2, 1.2), grow=False,
+    wide_weight=0, shear_above=np.inf, scouts=5, waves=0, spread_drop=5, relative_steps=False,
+    learning_rate=(0.1, 0.1), sharpness=(1, 1), steps=(8, 100, 1024),
 )  # fmt: skip
 
 
@@ -128,8 +121,6 @@ def sample(
     log_density : callable
         Maps one point to a number, in JAX, NumPy or plain Python. NaN counts as zero density.
         If ``vectorized``, it maps a NumPy batch of m points to shape ``(m,)``, and is not traced.
-    key : int or JAX key
-        The source of randomness; fresh entropy by default.
     dim, low, high
         The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim`` and
         scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
@@ -138,10 +129,9 @@ def sample(
         the origin and the other modes, may be missed with no warning unless it is hinted.
     start : Result
         Go on from an earlier run on the same density, with no new search.
-    max_evaluations : int
-        The budget: 10**6 + 200 n by default.
-    progress : bool
-        Show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
+    key, max_evaluations, progress
+        An int or a JAX key (default: fresh entropy); the budget (default: 10**6 + 200 n); and
+        whether to show a tqdm bar (default: in a slow run, on a terminal or in a notebook).
 
     Examples
     --------
@@ -158,12 +148,11 @@ def sample(
         target = Target(log_density, box, shape, vectorized, budget, resumed=bool(start))
         if start:
             x, log_f, _ = (column[-4:] for column in start._cache)
-            require("start", np.allclose(target(x), log_f, 1e-6, 1e-3), "of the same log_density")
-        first = start or Search(target, rng, config).initialize(hints)
-        run = Run(target, first, n, config)
+            require("start", np.allclose(target(x), log_f, atol=1e-3), "of the same log_density")
+        known = start and (start.proposal, start._cache, start.log_bound, start.log_normalizer)
+        run = Run(target, known or Search(target, rng, config).run(hints), n, config)
         try:
             follow(rejection_loop(run, rng, config), n, progress)
-            run.check_proper()
         except SamplingError as error:
             error.result = run.result() if run.history else None
             raise
@@ -208,31 +197,28 @@ def read_domain(dim: Any, low: Any, high: Any, hints: Any, start: Result | None)
     require("low", (np.nextafter(*box) < box[1]).all(), f"below high, not {low} and {high}")
     shape = () if dim is None and low.ndim == high.ndim == 0 else (d,)
     if start:
-        frame, unstated = start.proposal.frame, shape == () and np.isinf(box).all()
-        same = unstated or (shape == frame.shape and (box == frame.box).all())
+        g, unstated = start.proposal, shape == () and np.isinf(box).all()
+        same = unstated or (shape == g.shape and (box == g.box).all())
         require("start", same and hints is None, "given with its own dim and bounds, and no hints")
-        return frame.box, frame.shape, None
-    hints = floats("hints", [] if hints is None else hints)
-    require("hints", d == 1 or hints.shape[-1:] in [(0,), (d,)], f"points with {d} axes")
-    hints = hints.reshape(-1, d)
+        return g.box, g.shape, None
+    hints = floats("hints", np.empty((0, d)) if hints is None else hints)
+    require("hints", d == 1 or hints.shape[-1:] == (d,), f"points with {d} axes")
     require("hints", (hints - hints.clip(*box) == 0).all(), "finite and within the bounds")
-    return box, shape, hints.clip(*interior(box))
+    return box, shape, hints.reshape(-1, d).clip(*interior(box))
 
 
-def interior(box: Array) -> Array:
-    """The corners (2, d) between which points may lie: finite, and off the bounds."""
+def interior(box: Array) -> Array:  # the corners between which points lie: finite, off the bounds
     return np.clip(np.nextafter(box, box[::-1]) + np.array([[1], [-1]]) / REACH, -REACH, REACH)
 
 
 def follow(rounds: Iterator[Round], n: int, progress: bool | None) -> None:
-    """Run the rounds to their end, with a bar if one is wanted and tqdm is there."""
     watched = progress is None and ("ipykernel" in sys.modules or sys.stderr.isatty())
-    if tqdm is not None and (progress or watched):
-        with tqdm(total=n, unit="draw", delay=1.5 * watched) as bar:
+    if (progress or watched) and importlib.util.find_spec("tqdm"):
+        with importlib.import_module("tqdm").tqdm(total=n, delay=1.5 * watched) as bar:
             for _, _, accepted, evaluations in rounds:
                 bar.set_postfix_str(f"acceptance {accepted / evaluations:.1%}", refresh=False)
                 bar.update(min(accepted, n) - bar.n)
-    list(rounds)
+    list(rounds)  # With no bar, the rounds are still to run.
 
 
 class Target:
@@ -243,8 +229,8 @@ class Target:
     def __init__(self, f: Any, box: Array, shape: tuple, batched: bool, budget: Any, resumed: bool):
         self.box, self.shape, self.count, self.infinite = box, shape, 0, list[Array]()
         self.budget = whole("max_evaluations", budget, 1, 10**18)
-        self.call = f if batched else lambda x: [f(x[0])]
-        self.sizes = [CHUNK] if batched else [1]
+        self.call: Callable = f if batched else lambda x: [f(x[0])]
+        self.sizes = [CHUNK if batched else 1]
         with suppress(Exception):  # If JAX cannot trace f, it is called point by point.
             if not batched and not (resumed and f in Target.latest[:1]):
                 # A plain number has no `aval`: a bare `except` in f has hidden JAX's error.
@@ -258,15 +244,12 @@ class Target:
         inside = (points == points.clip(*interior(self.box))).all(1)
         x, parts = points[inside].reshape(-1, *self.shape), [np.empty(0)]
         if self.count + len(x) > self.budget:
-            raise SamplingError(
-                f"reached max_evaluations = {self.budget:,}; any draws are in this error's "
-                "`result`. Raise it, or look for an undeclared pole or an improper density"
-            )
+            cure = "Raise it, or look for an undeclared pole. Any draws are in this error's result"
+            raise SamplingError(f"reached max_evaluations = {self.budget:,}. {cure}")
         self.count += len(x)
         while len(x):
-            size = next((size for size in self.sizes if size <= len(x)), len(x))
-            parts.append(self.evaluate(x[:size]))
-            x = x[size:]
+            head, x = np.split(x, [next((s for s in self.sizes if s <= len(x)), len(x))])
+            parts.append(self.evaluate(head))
         log_f = np.full(len(points), -np.inf)
         log_f[inside] = np.concatenate(parts)
         self.infinite.extend(points[log_f == np.inf][: CHUNK - len(self.infinite)])
@@ -288,23 +271,20 @@ class Target:
 
 # ---- The truncated diagonal Gaussian mixture ----
 class Mixture(NamedTuple):
-    """K slots: first the wide components, then the fitted ones, then empty ones of weight 0.
-
-    Departure: Gaussians in x bound neither a power law nor a pole, so some are Gaussian in a warp
-    of x. Points come as views (m, 3, d): plain, warped, and the log of the warp's slope.
-    """
+    """K slots: first the wide components, then the fitted ones, then empty ones of weight 0."""
 
     log_weights: Array  # (K,)
     means: Array  # (K, d)
     log_scales: Array  # (K, d)
+    # Departure: Gaussians in x bound neither a power law nor a pole, so some are Gaussian in a warp
+    # of x. Points come as views (m, 3, d): plain, warped, and the log of the warp's slope.
     view: Array  # (K,): the view in which a component is Gaussian, 0 or 1
     corners: Array  # (2, 3, d): the box
 
     def fitted(self) -> list[tuple]:
         return [row for row in [*zip(*self[:4])][len(WIDE) :] if row[0] > -np.inf]
 
-    def reweigh(self, logits: Array) -> Mixture:
-        """Share out the weight that the wide components leave."""
+    def reweigh(self, logits: Array) -> Mixture:  # Share out what weight the wide ones leave.
         wide = self.log_weights[: len(WIDE)]
         rest = jax.nn.log_softmax(logits[len(WIDE) :]) + jnp.log1p(-jnp.exp(wide).sum())
         return self._replace(log_weights=jnp.concatenate([wide, rest]))
@@ -349,8 +329,9 @@ def in_chunks(kernel: Callable, *arrays: Array) -> Array:
     return np.concatenate([kernel(*piece) for piece in pieces])[: len(arrays[0])]
 
 
-class Frame(NamedTuple):
-    """A mixture's coordinates. The warp is log or logit near bounds, and otherwise asinh."""
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """g: a mixture, and its coordinates. The warp is log or logit near bounds, otherwise asinh."""
 
     box: Array  # (2, d)
     shape: tuple  # of one of the user's points
@@ -358,74 +339,60 @@ class Frame(NamedTuple):
     shear: Array  # (d, d), strictly triangular, so volumes stay; a sheared axis is not truncated
     centre: Array  # (d,)
     scale: Array  # (d,)
+    mixture: Any = None
 
-    def bounds(self) -> Array:
-        return np.where(self.shear.any(0), [[-np.inf], [np.inf]], self.box)
+    def log_prob(self, x: Array) -> np.ndarray:
+        """The normalised log-density of g at each of m points, as shape ``(m,)``."""
+        x, ((low, high), _) = np.reshape(x, (-1, len(self.centre))), self.bounds()
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            log_g = in_chunks(self.mixture.log_prob, self.views(x))
+        return np.where(((x < low) | (x > high)).any(1), -np.inf, log_g)
+
+    def sample(self, n: int, key: Any = None) -> np.ndarray:
+        """Make ``n`` draws from g. Each picks its own component, so their order is random too."""
+        rng, weights = generator(key), np.exp(self.mixture.log_weights)
+        component = rng.choice(len(weights), n, p=weights)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            z = in_chunks(self.mixture.invert_cdf, component, rng.random((n, len(self.centre))))
+            warped = np.flatnonzero(self.mixture.view[component])
+            z[warped] = self.unwarp(z[warped])
+        return self.unshear(z.clip(*self.mixture.corners[:, 0])).reshape(n, *self.shape)
+
+    def bounds(self) -> tuple[Array, Array]:  # (2, d) in plain coordinates, and which are near
+        bounds = np.where(self.shear.any(0), [[-np.inf], [np.inf]], self.box)
+        return bounds, abs(bounds - self.centre) < 100 * self.scale
+
+    def views(self, x: Array) -> Array:
+        return self.warp((x + x.dot(self.shear)).clip(*self.mixture.corners[:, 0]))
 
     def warp(self, plain: Array) -> Array:
-        low, high = bounds = self.bounds()
-        has_low, has_high = near = abs(bounds - self.centre) < 100 * self.scale
+        (low, high), (has_low, has_high) = self.bounds()
         left, right = np.where(has_low, plain - low, 1), np.where(has_high, high - plain, 1)
-        offset, free = plain - self.centre, ~near.any(0)
+        offset, free = plain - self.centre, ~(has_low | has_high)
         warped = np.where(free, np.arcsinh(offset / self.scale), np.log(left / right))
         slope = free / np.sqrt(offset**2 + self.scale**2) + has_low / left + has_high / right
         return np.stack([plain, warped, np.log(slope)], axis=1)
 
     def unwarp(self, y: Array) -> Array:
-        low, high = bounds = self.bounds()
-        has_low, has_high = near = abs(bounds - self.centre) < 100 * self.scale
+        (low, high), near = self.bounds()
         gap = (high - low) * special.expit(-abs(y))  # from the nearer bound, to keep the digits
         cases = [np.where(y < 0, low + gap, high - gap), low + np.exp(y), high - np.exp(-y)]
-        free = self.centre + self.scale * np.sinh(y)
-        return np.select([near.all(0), has_low, has_high], cases, free)
+        return np.select([near.all(0), *near], cases, self.centre + self.scale * np.sinh(y))
 
-    def views(self, x: Array) -> Array:
-        return self.warp((x + x.dot(self.shear)).clip(*interior(self.bounds())))
+    def unshear(self, plain: Array) -> Array:  # The series for (1 + shear)⁻¹ ends, so it is exact.
+        return plain.dot(sum(matrix_power(-self.shear, k) for k in range(len(self.shear))))
 
-    def points(self, plain: Array) -> Array:
-        x = plain
-        for _ in range(self.shear.any(0).sum()):  # Back-substitution undoes the shear.
-            x = plain - x @ self.shear
-        return x
-
-    def middle(self) -> Array:
-        return self.warp(self.centre[None])[0, 1]
-
-
-@dataclass(frozen=True, eq=False)
-class Proposal:
-    frame: Frame
-    mixture: Mixture
-
-    def log_prob(self, x: Array) -> np.ndarray:
-        """The normalised log-density of g at each of m points, as shape ``(m,)``."""
-        x, (low, high) = np.reshape(x, (-1, len(self.frame.centre))), self.frame.bounds()
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            log_g = in_chunks(self.mixture.log_prob, self.frame.views(x))
-        return np.where(((x < low) | (x > high)).any(1), -np.inf, log_g)
-
-    def sample(self, n: int, key: Any = None) -> np.ndarray:
-        """Make ``n`` draws from g. Each picks its own component, so their order is random too."""
-        rng, frame, weights = generator(key), self.frame, np.exp(self.mixture.log_weights)
-        component = rng.choice(len(weights), n, p=weights)
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            z = in_chunks(self.mixture.invert_cdf, component, rng.random((n, len(frame.centre))))
-            warped = np.flatnonzero(self.mixture.view[component])
-            z[warped] = frame.unwarp(z[warped])
-        return frame.points(z.clip(*interior(frame.bounds()))).reshape(n, *frame.shape)
-
-
-def assemble(frame: Frame, rows: list[tuple], config: Config) -> Proposal:
-    """Fill the slots of a mixture with rows (log-weight, mean, log-scale, view)."""
-    centre, ones = frame.middle(), np.ones(len(frame.centre))
-    # Departure: wide components of fixed weight keep scouting the tails, poles and far modes.
-    table = [(np.log(config.wide_weight / len(WIDE)), centre, np.log(s * ones), 1) for s in WIDE]
-    excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-config.wide_weight)
-    table += [(log_weight - excess, *rest) for log_weight, *rest in rows]
-    slots = max(config.slots[0] * min(len(ones), 2), 2 ** (len(table) - 1).bit_length())
-    table += [(-np.inf, centre, ones, 1)] * (slots - len(table))
-    columns = [*map(np.array, zip(*table)), frame.warp(interior(frame.bounds()))]
-    return Proposal(frame, Mixture(*columns))
+    def filled(self, rows: list[tuple], config: Config) -> Proposal:
+        """These coordinates, with a mixture of the rows (log-weight, mean, log-scale, view)."""
+        centre, ones = self.warp(self.centre[None])[0, 1], np.ones(len(self.centre))
+        # Departure: wide components of fixed weight keep scouting the tails, poles and far modes.
+        table = [(np.log(config.wide_weight / 3), centre, np.log(s * ones), 1) for s in WIDE]
+        excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-config.wide_weight)
+        table += [(log_weight - excess, *rest) for log_weight, *rest in rows]
+        slots = max(config.slots[0] * min(len(ones), 2), 2 ** (len(table) - 1).bit_length())
+        table += [(-np.inf, centre, ones, 1)] * (slots - len(table))
+        columns = [*map(np.array, zip(*table)), self.warp(interior(self.bounds()[0]))]
+        return replace(self, mixture=Mixture(*columns))
 
 
 # ---- Initialisation (Algorithm 2) ----
@@ -435,11 +402,18 @@ class Cache(NamedTuple):
     log_weight: Array  # (m,): log(f / g) for the g that drew the point; -inf for the search's
 
     def add(self, x: Array, log_f: Array, log_g: Array = np.inf) -> Cache:
-        rows = np.flatnonzero(log_f > -np.inf)
-        return Cache(*(np.r_[old, new[rows]] for old, new in zip(self, (x, log_f, log_f - log_g))))
+        new = (column.compress(log_f > -np.inf, axis=0) for column in (x, log_f, log_f - log_g))
+        return Cache(*map(np.concatenate, zip(self, new)))
 
     def log_ratio(self, proposal: Proposal) -> Array:
         return self.log_f - proposal.log_prob(self.points)
+
+    def thinned(self, size: int, rng: Generator) -> Cache:
+        """Departure: a full cache keeps the search's points, the top ratios and a random rest."""
+        weight, share = self.log_weight, size / (len(self.log_f) + 1)
+        top = np.quantile(weight, 1 - share / 4, method="lower") if share < 1 else -np.inf
+        keep = np.isinf(weight) | (weight >= top) | (rng.random(len(weight)) < share)
+        return Cache(*(column.compress(keep, axis=0) for column in self))
 
 
 class Mode(NamedTuple):
@@ -447,48 +421,43 @@ class Mode(NamedTuple):
     height: float
     scale: Array  # (d,)
 
-    def distance(self, x: Array) -> Array:
-        return np.sqrt((((x - self.peak) / self.scale) ** 2).mean(-1))
+    def distance(self, x: Array, scale: Array = np.inf) -> Array:  # in the narrower of two widths
+        return np.sqrt((((x - self.peak) / np.minimum(self.scale, scale)) ** 2).mean(-1))
 
 
 class Search:
-    """Algorithm 2, with the modes and the points that it has found so far."""
-
     def __init__(self, target: Target, rng: Generator, config: Config):
         self.target, self.rng, self.config, self.dim = target, rng, config, target.box.shape[1]
         self.modes, self.cache = list[Mode](), Cache(np.empty((0, self.dim)), *np.empty((2, 0)))
 
-    def initialize(self, hints: Array) -> tuple[Proposal, Cache]:
+    def run(self, hints: Array) -> tuple[Proposal, Cache, float, float]:
+        """Alg. 2. Return the first g, the cache, log Ĉ, and log ∫f as far as it is known."""
+        (low, high), cache = self.target.box, self.cache
         # Alg. 2, lines 3-7: one Gaussian covers a compact box. Departure: we search there too.
-        low, high = box = self.target.box
-        cover = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(box).all() else []
-        if self.config.waves or len(hints) or not cover:
+        box = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(high - low).all() else []
+        if self.config.waves or len(hints) or not box:
             self.find_density(hints)
-            for hint in hints[self.visit(hints) > -np.inf]:
-                self.modes.append(self.climb(hint, step=1e-9 * (abs(hint) + 1e-3)))
+            starts = hints[self.visit(hints) > -np.inf]
+            self.modes = [self.climb(x, step=1e-9 * (abs(x) + 1e-3)) for x in starts]
             self.climb_leads(known=0)
             self.scout()
-        modes = self.modes + cover  # Alg. 2, lines 19-26. Departure: each keeps its own spread.
-        frame, stretch = self.choose_frame(self.modes or cover)
-        if self.config.wide_weight:  # Departure: probe the tails before any draws are at stake.
+        g = self.first_proposal(self.modes + box)
+        if self.config.wide_weight:  # Departure: probe the tails too, and hold g to all of these.
             depth = np.geomspace(3, 200, 2 * self.config.scouts * self.dim)[:, None]
             y = self.rng.normal(depth * self.rng.integers(-1, 2, (len(depth), self.dim)))
-            self.visit(frame.points(frame.unwarp(frame.middle() + y)))
-        rows = [(0.0, m.peak + m.peak @ frame.shear, np.log(m.scale * stretch), 0) for m in modes]
-        return assemble(frame, rows, self.config), self.cache
+            cache = self.cache.add(x := g.unshear(g.unwarp(g.mixture.means[0] + y)), self.target(x))
+        return g, cache, cache.log_ratio(g).max(initial=-REACH), -np.inf
 
     def visit(self, x: Array) -> Array:
         self.cache = self.cache.add(x, log_f := self.target(x))
         return log_f
 
-    def lattice(self, m: int) -> Array:
-        """A randomly shifted golden-ratio lattice in the unit cube, with none of chance's gaps."""
+    def lattice(self, m: int) -> Array:  # A golden-ratio lattice has none of chance's gaps.
         golden = optimize.brentq(lambda root: root ** max(self.dim, 2) - root - 1, 1, 2)
         steps = np.r_[1 / m, golden ** -np.arange(1, self.dim)]
         return (self.rng.random(self.dim) + np.outer(range(m), steps)) % 1
 
-    def rings(self, m: int) -> Array:
-        """Offsets in all directions, with log-logistic lengths: half are between 3 and 20."""
+    def rings(self, m: int) -> Array:  # offsets of log-logistic length, half of them 3 to 20 long
         normal = special.ndtri(self.lattice(m))
         square = (normal**2).sum(1, keepdims=True)
         return 8 * (1 / special.chdtrc(self.dim, square) - 1) ** 0.9 * normal / np.sqrt(square)
@@ -504,19 +473,15 @@ class Search:
                 x = np.r_[x, np.where(compact, low + (high - low) * self.lattice(m), x[-m:])]
             if self.visit(np.r_[hints, x]).max() > -np.inf:
                 return
-        raise SamplingError(
-            f"found no positive density: log_density was -inf, +inf or NaN at {self.target.count} "
-            "points. Check the formula, and give hints or tighter bounds"
-        )
+        cure = "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
+        raise SamplingError(f"found no positive density in {self.target.count:,} points. {cure}")
 
-    def scout(self) -> None:
+    def scout(self, done: tuple[Mode, ...] = ()) -> None:
         """Departure: a lost mode leaves no trace, so look around each until no new one shows."""
-        done: list[Mode] = []
         for _ in range(self.config.waves):
             if new := [m for m in self.modes if all(old.distance(m.peak) > 1 for old in done)]:
                 each = max(4 * self.config.scouts * self.dim // len(new), 32) * self.dim
-                self.visit(np.array([mode.peak for mode in new]))
-                known, done = len(self.cache.log_f), done + new
+                known, done = len(self.cache.log_f), (*done, *new)
                 self.visit(np.vstack([mode.peak + mode.scale * self.rings(each) for mode in new]))
                 self.climb_leads(known)
 
@@ -535,25 +500,23 @@ class Search:
         leads[heights.argmax()], gaps[np.isinf(gaps)] = True, 1e-9
         for i in sorted(known + np.flatnonzero(leads[known:]), key=lambda i: -heights[i]):
             if misses < 2 * (self.dim + 4) and not (self.modes and self.on_hill(x[i], heights[i])):
-                found = farthest_first([*self.modes, self.climb(x[i], gaps[i, 0] * unit / 2)])
-                found = found[: self.config.slots[1] * 3 // 4]
+                found = self.farthest_first([*self.modes, self.climb(x[i], gaps[i, 0] * unit / 2)])
                 self.modes, misses = found, misses + (len(found) <= len(self.modes))
 
-    def on_hill(self, x: Array, height: float) -> bool:
-        """Whether the way from x up to the nearest known mode crosses no valley."""
+    def on_hill(self, x: Array, height: float) -> bool:  # with no valley before the nearest mode
         peak, top, _ = min(self.modes, key=lambda mode: mode.distance(x))
         path = np.r_[height, self.height(x + np.outer([0.03, 0.1, 0.3, 0.6], peak - x))]
         return max(height - top, *(np.maximum.accumulate(path).clip(None, top) - path)) < 0.1
 
     def climb(self, x: Array, step: Array) -> Mode:
         """Departure: Nelder-Mead climbs with neither gradients nor a learning rate."""
-        nelder_mead = partial(optimize.minimize, lambda p: -self.height(p)[0], method="Nelder-Mead")
         for _ in range(10):  # A simplex on the wrong scale stalls; the spread finds the right one.
-            simplex = [x, *(x + np.diag(step))]
-            end = nelder_mead(x, options=dict(initial_simplex=simplex, xatol=np.inf, fatol=0.005))
+            stop = dict(initial_simplex=[x, *(x + np.diag(step))], xatol=np.inf, fatol=0.005)
+            end = optimize.minimize(lambda p: -self.height(p), x, (), "Nelder-Mead", options=stop)
             x, top, step = self.spread(end.x, -end.fun, np.ptp(end.final_simplex[0], axis=0) / 8)
             if top < 0.5 - end.fun:
                 break
+        self.visit(x[None])  # A cached peak keeps every later proposal from dropping its mode.
         return Mode(x, top, step)
 
     def spread(self, peak: Array, top: float, step: Array) -> Mode:
@@ -567,57 +530,52 @@ class Search:
             reach[side, axis] = r * max(np.sqrt(drop / fall), 0.5)  # exact for a Gaussian
         return Mode(*best, scale=reach.mean(0) / np.sqrt(2))
 
-    def slant(self, mode: Mode) -> Array:
-        """Rows whose Gram matrix is the covariance at a mode, in its widths, from the curvature."""
+    def slant(self, mode: Mode) -> Array:  # a root of the covariance, in widths, by curvature
         step, signs = np.diag(mode.scale) / 20, [(1, 1), (1, -1), (-1, 1), (-1, -1)]
         terms = [a * b * self.height(mode.peak + a * step + b * step[:, None]) for a, b in signs]
-        hessian = 100 * sum(terms).reshape(step.shape)
+        hessian = 100 * np.sum(terms, axis=0).reshape(step.shape)
         smooth = np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01
-        values, vectors = np.linalg.eigh(hessian if smooth else np.eye(self.dim))
+        values, vectors = eigh(hessian if smooth else np.eye(self.dim))
         return (vectors / np.sqrt(abs(values) + 1e-12)).T
 
-    def choose_frame(self, modes: list[Mode]) -> tuple[Frame, Array]:
-        """Regress each axis on those before it, bounded axes first. Say how each width changes."""
+    def first_proposal(self, modes: list[Mode]) -> Proposal:
+        """Alg. 2, lines 24-26. Departure: each mode keeps its own spread, in sheared axes."""
         (peak, _, scale), box, shear = modes[0], self.target.box, np.zeros((self.dim, self.dim))
-        roots, bounded = [self.slant(mode) for mode in modes[:4]], 1 * np.isfinite(box).any(0)
-        pooled = np.vstack([root / np.linalg.norm(root) for root in roots]) * scale
-        for i, axis in enumerate(order := np.argsort(-bounded, kind="stable")):
-            before, this = pooled[:, order[:i]] / scale[order[:i]], pooled[:, axis]
-            slopes = np.linalg.lstsq(before, this)[0]
-            if this @ before @ slopes / (this @ this) > self.config.shear_above[bounded[axis]] ** 2:
-                shear[order[:i], axis] = -slopes / scale[order[:i]]
-        rows = roots[0] * scale if shear.any() else np.diag(scale)
-        width = np.linalg.norm(rows + rows @ shear, axis=0)
-        return Frame(box, self.target.shape, shear, peak + peak @ shear, width), width / scale
+        roots, bounded = [self.slant(mode) for mode in self.modes[:4]], np.isfinite(box).any(0)
+        pooled = np.vstack([root / norm(root) for root in roots] or [shear])
+        for i, axis in enumerate(order := np.argsort(~bounded, kind="stable")):
+            before, this = pooled[:, order[:i]], pooled[:, axis]  # Regress it on the earlier axes.
+            slopes = lstsq(before, this)[0]
+            if norm(before @ slopes) > self.config.shear_above * 3 ** bounded[axis] * norm(this):
+                shear[order[:i], axis] = -slopes * scale[axis] / scale[order[:i]]
+        plain = np.eye(self.dim) + shear
+        stretch = norm(roots[0] * scale @ plain, axis=0) / scale if shear.any() else 1
+        g = Proposal(box, self.target.shape, shear, peak @ plain, scale * stretch)
+        rows = [(0.0, mode.peak @ plain, np.log(mode.scale * stretch), 0) for mode in modes]
+        return g.filled(rows, self.config)
 
-
-def farthest_first(modes: list[Mode]) -> list[Mode]:
-    """Alg. 2, lines 14 and 23, from the heaviest mode on. ε is one of a mode's own widths."""
-    peaks, heights, scales = map(np.array, zip(*modes))
-    log_mass = heights + np.log(scales).sum(1)
-    chosen = [modes[log_mass.argmax()]]
-    gaps = np.where(log_mass >= log_mass.max() - 9, np.inf, 0)  # Skip what is negligible.
-    while (gaps := np.minimum(gaps, chosen[-1].distance(peaks))).max() > 1:
-        chosen.append(modes[gaps.argmax()])
-    return chosen
+    def farthest_first(self, modes: list[Mode]) -> list[Mode]:
+        """Alg. 2, lines 14 and 23, from the heaviest mode on. ε is one width."""
+        peaks, heights, scales = map(np.array, zip(*modes))
+        log_mass = heights + np.log(scales).sum(1)
+        chosen = [modes[log_mass.argmax()]]
+        gaps = np.where(log_mass >= log_mass.max() - 9, np.inf, 0)  # Skip what is negligible.
+        while (gaps := np.minimum(gaps, chosen[-1].distance(peaks, scales))).max() > 1:
+            chosen.append(modes[gaps.argmax()])
+        return chosen[: self.config.slots[1] * 3 // 4]
 
 
 # ---- Weighted EM ----
-def importance(cache: Cache) -> Array:
-    """Departure: weigh points by f / g, capped so that no few rule. Weights f count g twice."""
-    drawn = np.sort(cache.log_weight[cache.log_weight > -np.inf])
-    return np.exp(np.minimum(cache.log_weight - drawn[-int(np.sqrt(len(drawn)))], 0))
-
-
-def refit(frame: Frame, cache: Cache, count: int, rng: Generator, config: Config) -> Proposal:
+def refit(g: Proposal, cache: Cache, count: int, rng: Generator, config: Config) -> Proposal:
     """Alg. 1, line 16: fit a new mixture of `count` components to A ∪ R."""
-    root = np.sqrt(importance(cache))  # One root picks a fixed number of points, one weighs them.
+    # Departure: the weights are f / g, as f alone counts g twice, and capped so that no few rule.
+    cap = np.sort(cache.log_weight)[-int(np.sqrt(np.isfinite(cache.log_weight).sum()))]
+    root = np.exp(np.minimum(cache.log_weight - cap, 0) / 2)  # One root picks, the other weighs.
     rows = rng.choice(len(root), CHUNK, p=root / root.sum())
-    views, weights = frame.views(cache.points[rows]), root[rows]
-    mixture = assemble(frame, [(0.0, frame.centre, np.log(frame.scale), 0)] * count, config).mixture
-    labels = len(WIDE) + kmeans_plus_plus(views[:, 0] / frame.scale, weights, count, rng)
-    shares = np.eye(len(mixture.view))[:, labels]
-    return Proposal(frame, jax.device_get(em(mixture, views, weights, shares)))
+    views, weights = g.views(cache.points[rows]), root[rows]
+    blank = g.filled([(0.0, g.centre, np.log(g.scale), 0)] * count, config).mixture
+    labels = len(WIDE) + kmeans_plus_plus(views[:, 0] / g.scale, weights, count, rng)
+    return replace(g, mixture=jax.device_get(em(blank, views, weights, labels)))
 
 
 def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Array:
@@ -631,23 +589,20 @@ def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Ar
 
 
 @jax.jit
-def em(mixture: Mixture, views: Array, weights: Array, shares: Array, steps: int = 20) -> Mixture:
-    """Run EM from the responsibilities `shares` (K, m). Refinement allows for the truncation."""
+def em(mixture: Mixture, views: Array, weights: Array, labels: Array, steps: int = 20) -> Mixture:
+    """Run EM from a first labelling of the points. Refinement will allow for the truncation."""
+    x, one = views[:, 0], weights.mean()  # Its old self weighs one point, so none can collapse.
 
     def step(_: int, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        old, mass, x = carry[0], carry[1].at[: len(WIDE)].set(0) * weights, views[:, 0]
-        total = mass.sum(1, keepdims=True)
-        means = mass @ x / total
-        variances = (mass[..., None] * (x - means[:, None]) ** 2).sum(1) / total
-        # A component that has closed on one or two points is dropped.
-        alive = ((total**2 > 2 * (mass**2).sum(1)[:, None]) & (variances > 0)).all(1)[:, None]
-        new = old.reweigh(jnp.log(alive * total)[:, 0])._replace(
-            means=jnp.where(alive, means, old.means),
-            log_scales=jnp.where(alive, jnp.log(variances) / 2, old.log_scales),
-        )
+        old, mass = carry[0], carry[1].at[: len(WIDE)].set(0) * weights
+        total = mass.sum(1, keepdims=True) + one
+        means = (mass @ x + one * old.means) / total
+        squares = (mass[..., None] * (x - means[:, None]) ** 2).sum(1)
+        log_scales = jnp.log((squares + one * jnp.exp(2 * old.log_scales)) / total) / 2
+        new = old.reweigh(jnp.log(mass.sum(1)))._replace(means=means, log_scales=log_scales)
         return new, jax.nn.softmax(new.log_components(views), axis=0)
 
-    return jax.lax.fori_loop(0, steps, step, (mixture, shares))[0]
+    return jax.lax.fori_loop(0, steps, step, (mixture, jnp.eye(len(mixture.view))[:, labels]))[0]
 
 
 # ---- Refinement (Algorithm 3) ----
@@ -679,53 +634,45 @@ def descend(mixture: Mixture, unit: Array, state: Any, steps: tuple) -> tuple[Mi
 def refine(proposal: Proposal, cache: Cache, rng: Generator, config: Config) -> list[tuple]:
     """Alg. 3: lower the highest cached log-ratio. Return it and g at each checkpoint."""
     (checkpoints, steps, size), (soft, sharp) = config.steps, config.sharpness
-    mixture, views = proposal.mixture, proposal.frame.views(cache.points)
-    (slots, dim), log_f = mixture.means.shape, np.maximum(cache.log_f - cache.log_f.max(), -1e6)
+    mixture, views, dim = proposal.mixture, proposal.views(cache.points), len(proposal.centre)
     rates = np.geomspace(*config.learning_rate, checkpoints * steps).reshape(checkpoints, steps)
     betas = np.geomspace(soft, max(soft, sharp / dim), rates.size).reshape(rates.shape)
-    state = optax.ScaleByBeliefState(np.int32(0), *np.zeros((2, slots, 1 + 2 * dim)))
-    log_ratio, worst = cache.log_ratio(proposal), np.full(len(log_f), -np.inf)
-    tries = [(log_ratio.max(), proposal)]
+    state = optax.ScaleByBeliefState(np.int32(0), *np.zeros((2, len(mixture.view), 1 + 2 * dim)))
+    log_ratio = cache.log_ratio(proposal)
+    tries, worst = [(log_ratio.max(), proposal)], -np.inf
     for rate, beta in zip(rates, betas):  # Alg. 3, line 4.
         # Departure: a step sees the points that have been worst, and a fresh random rest.
         worst = np.maximum(worst, log_ratio - np.quantile(log_ratio, 0.99))
-        rows = rng.integers(len(log_f), size=(steps, size))
+        rows = rng.integers(len(views), size=(steps, size))
         rows[:, : size // 4] = np.resize(np.argsort(-worst), size // 4)
         # Departure: a mean steps in its own standard deviations, so that scale does not matter.
-        unit, data = np.exp(mixture.log_scales * config.relative_steps), (views[rows], log_f[rows])
-        mixture, state = jax.device_get(descend(mixture, unit, state, (rate, *data, beta)))
+        unit = np.exp(mixture.log_scales * config.relative_steps)
+        data = rate, views[rows], cache.log_f[rows], beta
+        mixture, state = jax.device_get(descend(mixture, unit, state, data))
         log_ratio = cache.log_f - in_chunks(mixture.log_prob, views)
-        tries.append((log_ratio.max(), Proposal(proposal.frame, mixture)))
+        tries.append((log_ratio.max(), replace(proposal, mixture=mixture)))
     return tries
-
-
-def with_margin(cache: Cache, frame: Frame, config: Config) -> Cache:
-    """Departure: overstate f in its rarest 0.4%, where unseen points are likeliest to beat Ĉ."""
-    density = cache.log_f - frame.views(cache.points)[:, 2].sum(1)
-    rare = np.quantile(density, 0.004, weights=importance(cache), method="inverted_cdf")
-    return cache._replace(log_f=cache.log_f + np.clip(config.tail_margin * (rare - density), 0, 2))
 
 
 def grow(proposal: Proposal, cache: Cache, extra: int, config: Config) -> Proposal:
     """Departure: where the ratio is highest, add a narrower copy of the densest component."""
     rows = np.argsort(-cache.log_ratio(proposal))[:CHUNK]
-    views, log_f = proposal.frame.views(cache.points[rows]), cache.log_f[rows]
+    views, log_f = proposal.views(cache.points[rows]), cache.log_f[rows]
     for _ in range(extra * config.grow):
         mixture = proposal.mixture
         top = views[np.argmax(log_f - in_chunks(mixture.log_prob, views))]
         k = np.asarray(mixture.log_components(top[None])).argmax()
         new = (np.log(0.005), top[mixture.view[k]], mixture.log_scales[k] - 0.3, mixture.view[k])
-        proposal = assemble(proposal.frame, [*mixture.fitted(), new], config)
+        proposal = proposal.filled([*mixture.fitted(), new], config)
     return proposal
 
 
 # ---- The empirical-supremum loop (Algorithm 1) ----
 def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
     """Alg. 1, lines 4-25. The run holds g, Ĉ, A and R."""
-    log_low, last_fit = np.inf, 0
+    log_low, last_fit, dim = np.inf, 0, len(run.proposal.centre)
     while run.accepted < (run.goal if run.target.count < run.target.budget else max(run.n, 1)):
-        size = run.batch_size()
-        x = run.proposal.sample(size, rng).reshape(size, -1)  # Alg. 1, line 7.
+        x = run.proposal.sample(run.batch_size(), rng).reshape(-1, dim)  # Alg. 1, line 7.
         log_f, log_g = run.target(x), run.proposal.log_prob(x)
         batch_bound = (log_f - log_g).max()  # Alg. 1, lines 8-9.
         refining = batch_bound > min(run.log_bound, log_low)
@@ -733,66 +680,53 @@ def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
         run.log_bound = max(run.log_bound, float(batch_bound))
         log_low = min(log_low + np.log(1.05), batch_bound)
         # Alg. 1, lines 12-13: u ≤ f / (Ĉ g) holds for every log Ĉ up to a candidate's ceiling.
-        ceiling = log_f - log_g - np.log(rng.random(size))
-        run.cache = thin(run.cache.add(x, log_f, log_g), len(run.proposal.mixture.view), rng)
-        yield run.record(x, log_f, log_f - log_g, ceiling)
-
-        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised()  # Line 15.
+        ceiling = log_f - log_g - np.log(rng.random(len(x)))
+        yield run.record(x, log_f, log_g, ceiling, rng)
+        run.check_proper()
+        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised  # Line 15.
         if (refitting or refining) and run.worth_improving():  # Alg. 1, line 18.
-            run.check_proper()
-            (extra, count), frame = run.room(), run.proposal.frame
+            extra, count = run.room()
             starts = [grow(run.proposal, run.cache, extra, config)]
             if refitting:  # Alg. 1, line 16.
-                new, last_fit = refit(frame, run.cache, count, rng, config), run.accepted
+                new, last_fit = refit(run.proposal, run.cache, count, rng, config), run.accepted
                 starts.append(grow(new, run.cache, 2, config))
             # Alg. 1, lines 19-24: refine the old and the new, and keep the best if it lowers Ĉ.
-            cache = with_margin(run.cache, frame, config)
-            bounds, tries = zip(*(each for g in starts for each in refine(g, cache, rng, config)))
-            run.keep_or_revert(tries[np.nanargmin(bounds)])
+            tries = [each for g in starts for each in refine(g, run.cache, rng, config)]
+            run.keep_or_revert(*min(tries, key=lambda each: each[0]))
 
 
-def thin(cache: Cache, slots: int, rng: Generator) -> Cache:
-    """Departure: a full cache keeps the search's points, the top ratios and a random rest."""
-    weight, share = cache.log_weight, (2**14 + 512 * slots) / (len(cache.log_f) + 1)
-    top = np.quantile(weight, 1 - share / 4, method="lower") if share < 1 else -np.inf
-    rows = np.flatnonzero(np.isinf(weight) | (weight >= top) | (rng.random(len(weight)) < share))
-    return Cache(*(column[rows] for column in cache))
-
-
-class Run:
-    """The state of Algorithm 1, its book-keeping, and the checks on its draws."""
-
-    def __init__(self, target: Target, start: Result | tuple, n: int, config: Config):
-        if isinstance(start, Result):
-            self.proposal, self.cache = start.proposal, start._cache
-            self.log_bound, self.log_z, self.pause = start.log_bound, start.log_normalizer, np.inf
-        else:
-            (self.proposal, self.cache), self.log_z, self.pause = start, -np.inf, 0
-            self.log_bound = float(self.cache.log_ratio(self.proposal).max(initial=-np.inf))
+class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its draws.
+    def __init__(self, target: Target, first: tuple, n: int, config: Config):
+        self.proposal, self.cache, self.log_bound, self.log_z = first
         self.target, self.n, self.config, self.accepted = target, n, config, 0
         self.goal = max(n, 1, config.min_draws - np.isfinite(self.cache.log_weight).sum())
         self.fitted_bound, self.paid = self.log_bound, False  # as the last refinement left them
+        self.pause = np.inf if self.log_z > -np.inf else 0  # A resumed run need not refine.
         self.batches: list[tuple] = []  # the proposal, points, log f and ceilings of accepted draws
         self.bounds, self.history = dict[Proposal, float](), list[Round]()
         self.log_sums = np.full(3, -np.inf)  # of this proposal's ratios to the powers 0, 1 and 2
 
-    def waste(self) -> float:
-        return -np.expm1(np.fmax(self.log_z - self.log_bound, -30))  # the share that is rejected
-
     def batch_size(self) -> int:
         """Departure: batches grow with the run, and the last is cut to what is needed."""
-        count, needed = self.target.count, (self.goal - self.accepted) / (1 - self.waste()) + 16
-        size = self.config.batch_size * np.log(len(self.proposal.mixture.fitted()) + 1)
-        size = max(size, min(max(count, len(self.cache.log_f)) / 4, 2**17 + self.goal / 100))
-        return int(max(1, min(size, needed, self.target.budget - count)))
+        least = self.config.batch_size * np.log(len(self.proposal.mixture.fitted()) + 1)
+        grown = min(max(self.target.count, len(self.cache.log_f)) / 4, 2**17 + self.goal / 100)
+        return int(np.clip(self.needed(), 1, max(least, grown)))
 
-    def record(self, x: Array, log_f: Array, log_ratio: Array, ceiling: Array) -> Round:
-        kept, self.bounds[self.proposal] = np.flatnonzero(ceiling > self.log_bound), self.log_bound
+    def needed(self) -> float:  # the evaluations that the remaining draws would take
+        cost = np.exp(np.fmin(self.log_bound - self.log_z, 30))
+        return min((self.goal - self.accepted) * cost + 16, self.target.budget - self.target.count)
+
+    def record(self, x: Array, log_f: Array, log_g: Array, ceiling: Array, rng: Generator) -> Round:
+        kept, self.bounds[self.proposal] = np.flatnonzero(ceiling >= self.log_bound), self.log_bound
         self.batches.append((self.proposal, x[kept], log_f[kept], ceiling[kept]))
-        ratio = np.exp(log_ratio - (shift := max(self.log_bound, -REACH)))
-        sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + shift * np.arange(3)
+        room = 2**14 + 512 * len(self.proposal.mixture.view)
+        self.cache = self.cache.add(x, log_f, log_g).thinned(room, rng)
+        ratio = np.exp(log_f - log_g - self.log_bound)
+        sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + self.log_bound * np.arange(3)
         self.log_sums = np.logaddexp(self.log_sums, sums)
         self.log_z = float(self.log_sums[1] - self.log_sums[0])  # The mean ratio estimates ∫f.
+        self.waste = -np.expm1(self.log_z - self.log_bound)  # It surprises us by about doubling.
+        self.surprised = self.log_bound - self.fitted_bound > self.config.min_gain + self.waste / 2
         if self.accepted + len(kept) >= self.goal or self.target.count >= self.target.budget:
             for g in self.bounds.keys() - {self.proposal}:
                 self.bounds[g] = self.cache.log_ratio(g).max(initial=self.bounds[g])
@@ -802,81 +736,64 @@ class Run:
 
     def standing(self, again: bool) -> list[Array]:
         """Departure: a draw stands only if its proposal's bound over all points accepts it too."""
-        return [ceiling > (self.bounds[g] if again else -np.inf) for g, *_, ceiling in self.batches]
-
-    def surprised(self) -> bool:
-        """Whether the waste has about doubled since the last refinement."""
-        return self.log_bound - self.fitted_bound > self.config.min_gain + self.waste() / 2
+        return [(ceiling >= self.bounds[g]) | (not again) for g, *_, ceiling in self.batches]
 
     def worth_improving(self) -> bool:
         """Departure: spend time on the proposal only while it would save evaluations."""
-        at_stake = (self.goal - self.accepted) * self.waste() / (1 - self.waste())
-        due = self.log_z > -np.inf and (self.target.count >= self.pause or self.surprised())
-        return due and at_stake > max(self.config.min_gain * self.goal, 200)
+        due = self.log_z > -np.inf and (self.target.count >= self.pause or self.surprised)
+        return due and self.needed() * self.waste > max(self.config.min_gain * self.goal, 200)
 
     def room(self) -> tuple[int, int]:
         """How many components to add, and K' for Alg. 1, line 16. Slots double while that pays."""
-        mixture, accepted = self.proposal.mixture, max(self.accepted, 2)
+        mixture, data = self.proposal.mixture, max(self.accepted, 2)
         (slots, dim), used = mixture.means.shape, len(WIDE) + len(mixture.fitted())
         poor = self.fitted_bound - self.log_z > 0.2
         slots *= 1 + (poor and self.paid and used == slots < self.config.slots[1])
-        most = (slots - len(WIDE)) * 3 // 4 if self.config.grow else int(np.log2(accepted))
-        return min(slots - used, 1 + used // 4), max(1, min(most, min(accepted, CHUNK) // 15 // dim))
+        most = (slots - len(WIDE)) * 3 // 4 if self.config.grow else int(np.log2(data))
+        return min(slots - used, 1 + used // 4), max(1, min(most, min(data, CHUNK) // (15 * dim)))
 
-    def keep_or_revert(self, proposal: Proposal) -> None:
-        log_bound = float(self.cache.log_ratio(proposal).max())  # Alg. 1, line 20.
-        self.paid = self.log_bound - log_bound > max(self.config.min_gain, self.waste() / 10)
-        if log_bound < self.log_bound:  # Alg. 1, lines 21-22.
-            self.proposal, self.log_bound, self.log_sums = proposal, log_bound, np.full(3, -np.inf)
-        self.fitted_bound = self.log_bound
+    def keep_or_revert(self, log_bound: float, proposal: Proposal) -> None:
+        self.paid = self.log_bound - log_bound > max(self.config.min_gain, self.waste / 10)
         self.pause = self.target.count * self.config.pauses[0 if self.paid else 1]
+        if log_bound < self.log_bound:
+            self.proposal, self.log_sums = proposal, np.full(3, -np.inf)
+        self.log_bound = self.fitted_bound = float(min(log_bound, self.log_bound))
 
     def result(self) -> Result:
-        batches, (count, total, squares) = [*zip(self.batches, self.standing(self.config.decide_again))], self.log_sums
+        batches = [*zip(self.batches, self.standing(self.config.decide_again))]
         x, log_f = (np.concatenate([b[i][kept] for b, kept in batches])[: self.n] for i in (1, 2))
         x.flags.writeable = log_f.flags.writeable = False
-        return Result(
-            samples=x.reshape(-1, *self.target.shape),
-            log_densities=log_f,
-            n_evaluations=self.target.count,
-            acceptance_rate=len(x) / self.target.count,
-            log_normalizer=float(self.log_z),
-            log_normalizer_error=float(np.sqrt(abs(np.exp(squares - 2 * total) - np.exp(-count)))),
-            n_revoked=sum(len(kept) for _, kept in batches) - self.accepted,
-            log_bound=float(self.log_bound),
-            proposal=self.proposal,
-            history=tuple(self.history),
-            _cache=self.cache,
-        )
+        (size, total, squares), count = self.log_sums, self.target.count
+        error = float(np.sqrt(abs(np.exp(squares - 2 * total) - np.exp(-size))))
+        revoked = sum(len(kept) for _, kept in batches) - self.accepted
+        draws = x.reshape(-1, *self.target.shape), log_f, count, len(x) / count, self.log_z, error
+        return Result(*draws, revoked, self.log_bound, self.proposal, (*self.history,), self.cache)
 
-    def mass_at_edge(self, reach: float, floats: float) -> float:
-        """The share of f beyond `reach`, or within 1 / reach or this many floats of a bound."""
-        x = self.cache.points
-        gaps = abs(x[:, None] - self.target.box).min(1)
-        edge = (abs(x) > reach) | (gaps < 1 / reach + floats * np.spacing(abs(x)))
-        return special.softmax(self.cache.log_weight) @ edge.any(1)
+    def mass_at_edge(self, reach: float, floats: float, widths: float) -> float:
+        """The share of f beyond a reach or so many widths, or within so many floats of a bound."""
+        g, x = self.proposal, self.cache.points
+        near = abs(x[:, None] - g.box).min(1) < 1 / reach + floats * np.spacing(abs(x))
+        far = (abs(x) > reach) | (abs(x - g.centre) > widths * g.scale)
+        return special.softmax(self.cache.log_weight) @ (near | far).any(1)
 
     def check_proper(self) -> None:
-        if self.mass_at_edge(np.sqrt(REACH), 0) > 0.25:
-            raise SamplingError(
-                "the density seems improper: its mass is beyond 1e50 or within 1e-50 of a bound. Look "
-                "for a lost minus sign, a pdf given as a log-pdf, a 1/x tail or pole, an unused axis"
-            )
+        if self.mass_at_edge(REACH**0.5, floats=0, widths=1e12) > 0.25 or self.log_z > 1e18:
+            causes = "a lost minus sign, a pdf for a log-pdf, a 1/x tail or pole, an unused axis"
+            raise SamplingError(f"the density seems improper, or too heavy. Look for {causes}")
         if infinite := self.target.infinite:  # Far from the mass, +inf is a formula's rounding.
-            views, lost = map(self.proposal.frame.views, (self.cache.points, np.array(infinite)))
+            views, lost = map(self.proposal.views, (self.cache.points, np.array(infinite)))
             gaps, nearest = spatial.KDTree(views[:, 1]).query(lost[:, 1])
             heavy = self.cache.log_f - views[:, 2].sum(1) - self.log_z > np.log(1e-5)
             for i in np.flatnonzero((gaps < 0.5) & heavy[nearest]):
                 raise SamplingError(f"log_density is +inf at {infinite[i]}: fix a sign or overflow")
 
     def doubts(self) -> Iterator[str]:
-        late = sum(np.count_nonzero(top <= self.bounds[g]) for g, *_, top in self.batches)
-        if self.accepted < self.goal or (not self.config.decide_again and late > self.goal / 100):
+        if self.accepted < self.goal or np.hstack(self.standing(True)).sum() < 0.99 * self.accepted:
             yield "the bound had not settled. Raise max_evaluations, or use the default Config"
-        if self.mass_at_edge(REACH**0.9, 2.5) > 2.5e-4:
-            yield "mass lies closer to a bound, or farther out, than float64 resolves. Sample its log"
-        frame, log_f = self.proposal.frame, self.cache.log_f
-        kind = np.float32 if np.ptp(log_f) and (log_f == log_f.astype(np.float32)).all() else np.float64
-        steps = np.spacing(abs(np.r_[log_f.max() * (np.ptp(log_f) > 0), frame.centre]).astype(kind))
-        if (steps > 0.01 * np.r_[1, frame.scale]).any():
-            yield f"log_density is too coarse in {kind.__name__}. Use float64, and centre x and log f"
+        if self.mass_at_edge(REACH**0.9, floats=2.5, widths=np.inf) > 2.5e-4:
+            yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
+        log_f = self.cache.log_f * (np.ptp(self.cache.log_f) > 0)  # A constant is never coarse.
+        kind = "float32" if log_f.any() and (log_f == log_f.astype("float32")).all() else "float64"
+        steps = np.spacing(abs(np.r_[log_f.max(), self.proposal.centre]).astype(kind))
+        if (steps > 0.01 * np.r_[1, self.proposal.scale]).any():
+            yield f"log_density is too coarse in {kind}. Use float64, and centre x and the density"

@@ -31,7 +31,7 @@ __all__ = ["PAPER", "Config", "Result", "SamplingError", "SamplingWarning", "sam
 
 Array = Any  # NumPy's or JAX's
 REACH = 1e100  # No point lies beyond it, or within 1 / REACH of a bound: squares stay finite.
-CHUNK = 4096  # Departure: kernels see one number of points, so that they compile once.
+CHUNK = 4096  # points in one pass of EM, or in one call of a vectorized density
 WIDE = (2.0, 8.0, 40.0)  # the scales of the three wide components, in warped coordinates
 
 
@@ -189,7 +189,6 @@ def generator(key: Any) -> Generator:
 
 
 def read_domain(dim: Any, low: Any, high: Any, hints: Any, start: Result | None) -> tuple:
-    """Return the box (2, d), the shape of one of the user's points, and the hints (m, d)."""
     low, high = floats("low", low), floats("high", high)
     d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
@@ -227,10 +226,9 @@ class Target:
     latest: tuple = (None, None)  # the last function compiled; only a resumed run may reuse it
 
     def __init__(self, f: Any, box: Array, shape: tuple, batched: bool, budget: Any, resumed: bool):
-        self.box, self.shape, self.count, self.infinite = box, shape, 0, list[Array]()
-        self.budget = whole("max_evaluations", budget, 1, 10**18)
+        self.box, self.shape, self.sizes, self.count = box, shape, [CHUNK if batched else 1], 0
+        self.budget, self.infinite = whole("max_evaluations", budget, 1, 10**18), list[Array]()
         self.call: Callable = f if batched else lambda x: [f(x[0])]
-        self.sizes = [CHUNK if batched else 1]
         with suppress(Exception):  # If JAX cannot trace f, it is called point by point.
             if not batched and not (resumed and f in Target.latest[:1]):
                 # A plain number has no `aval`: a bare `except` in f has hidden JAX's error.
@@ -238,11 +236,11 @@ class Target:
                 compiled.eval_shape(np.zeros((1, *shape)))
                 Target.latest = f, compiled
             if not batched:  # Three sizes compile three times, and need no padding.
-                self.call, self.sizes = Target.latest[1], [CHUNK, 128, 1]
+                self.call, self.sizes = Target.latest[1], [4 * CHUNK, 256, 1]
 
     def __call__(self, points: Array) -> Array:
         inside = (points == points.clip(*interior(self.box))).all(1)
-        x, parts = points[inside].reshape(-1, *self.shape), [np.empty(0)]
+        x, parts = points.compress(inside, 0).reshape(-1, *self.shape), [np.empty(0)]
         if self.count + len(x) > self.budget:
             cure = "Raise it, or look for an undeclared pole. Any draws are in this error's result"
             raise SamplingError(f"reached max_evaluations = {self.budget:,}. {cure}")
@@ -319,14 +317,15 @@ class Mixture(NamedTuple):
 
     @jax.jit
     def invert_cdf(self, component: Array, uniform: Array) -> Array:
-        means, scales, below, mass = (column[component] for column in self.truncate())
+        means, scales, below, mass = jnp.stack(self.truncate())[:, component]
         return means + scales * ndtri(below + uniform * mass)
 
-
-def in_chunks(kernel: Callable, *arrays: Array) -> Array:
-    pieces = [[a[i : i + CHUNK] for a in arrays] for i in range(0, len(arrays[0]) or 1, CHUNK)]
-    pieces[-1] = [np.resize(a, (CHUNK, *a.shape[1:])) for a in pieces[-1]]
-    return np.concatenate([kernel(*piece) for piece in pieces])[: len(arrays[0])]
+    def in_chunks(self, kernel: Callable, *arrays: Array) -> Array:
+        """Departure: a kernel sees one shape, small enough for the cache, and so compiles once."""
+        m, size, mixture = len(arrays[0]), 2**17 // len(self.view), jax.device_put(self)
+        chunks = [[a[i : i + size] for a in arrays] for i in range(0, m or 1, size)]
+        chunks[-1] = [np.resize(a, (size, *a.shape[1:])) for a in chunks[-1]]
+        return np.concatenate([kernel(mixture, *chunk) for chunk in chunks])[:m]
 
 
 @dataclass(frozen=True, eq=False)
@@ -345,15 +344,15 @@ class Proposal:
         """The normalised log-density of g at each of m points, as shape ``(m,)``."""
         x, ((low, high), _) = np.reshape(x, (-1, len(self.centre))), self.bounds()
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            log_g = in_chunks(self.mixture.log_prob, self.views(x))
+            log_g = self.mixture.in_chunks(Mixture.log_prob, self.views(x))
         return np.where(((x < low) | (x > high)).any(1), -np.inf, log_g)
 
     def sample(self, n: int, key: Any = None) -> np.ndarray:
         """Make ``n`` draws from g. Each picks its own component, so their order is random too."""
         rng, weights = generator(key), np.exp(self.mixture.log_weights)
-        component = rng.choice(len(weights), n, p=weights)
+        component, u = rng.choice(len(weights), n, p=weights), rng.random((n, len(self.centre)))
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            z = in_chunks(self.mixture.invert_cdf, component, rng.random((n, len(self.centre))))
+            z = self.mixture.in_chunks(Mixture.invert_cdf, component, u)
             warped = np.flatnonzero(self.mixture.view[component])
             z[warped] = self.unwarp(z[warped])
         return self.unshear(z.clip(*self.mixture.corners[:, 0])).reshape(n, *self.shape)
@@ -369,7 +368,7 @@ class Proposal:
         (low, high), (has_low, has_high) = self.bounds()
         left, right = np.where(has_low, plain - low, 1), np.where(has_high, high - plain, 1)
         offset, free = plain - self.centre, ~(has_low | has_high)
-        warped = np.where(free, np.arcsinh(offset / self.scale), np.log(left / right))
+        warped = np.arcsinh(offset / self.scale, where=free, out=np.log(left / right))
         slope = free / np.sqrt(offset**2 + self.scale**2) + has_low / left + has_high / right
         return np.stack([plain, warped, np.log(slope)], axis=1)
 
@@ -649,7 +648,7 @@ def refine(proposal: Proposal, cache: Cache, rng: Generator, config: Config) -> 
         unit = np.exp(mixture.log_scales * config.relative_steps)
         data = rate, views[rows], cache.log_f[rows], beta
         mixture, state = jax.device_get(descend(mixture, unit, state, data))
-        log_ratio = cache.log_f - in_chunks(mixture.log_prob, views)
+        log_ratio = cache.log_f - mixture.in_chunks(Mixture.log_prob, views)
         tries.append((log_ratio.max(), replace(proposal, mixture=mixture)))
     return tries
 
@@ -660,7 +659,7 @@ def grow(proposal: Proposal, cache: Cache, extra: int, config: Config) -> Propos
     views, log_f = proposal.views(cache.points[rows]), cache.log_f[rows]
     for _ in range(extra * config.grow):
         mixture = proposal.mixture
-        top = views[np.argmax(log_f - in_chunks(mixture.log_prob, views))]
+        top = views[np.argmax(log_f - mixture.in_chunks(Mixture.log_prob, views))]
         k = np.asarray(mixture.log_components(top[None])).argmax()
         new = (np.log(0.005), top[mixture.view[k]], mixture.log_scales[k] - 0.3, mixture.view[k])
         proposal = proposal.filled([*mixture.fitted(), new], config)
@@ -674,10 +673,10 @@ def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
     while run.accepted < (run.goal if run.target.count < run.target.budget else max(run.n, 1)):
         x = run.proposal.sample(run.batch_size(), rng).reshape(-1, dim)  # Alg. 1, line 7.
         log_f, log_g = run.target(x), run.proposal.log_prob(x)
-        batch_bound = (log_f - log_g).max()  # Alg. 1, lines 8-9.
-        refining = batch_bound > min(run.log_bound, log_low)
+        batch_bound = float((log_f - log_g).max())  # Alg. 1, line 8.
+        refining = batch_bound > min(run.log_bound, log_low)  # Alg. 1, line 9.
         # Alg. 1, lines 10-11: the empirical supremum never falls under one proposal.
-        run.log_bound = max(run.log_bound, float(batch_bound))
+        run.log_bound = max(run.log_bound, batch_bound)
         log_low = min(log_low + np.log(1.05), batch_bound)
         # Alg. 1, lines 12-13: u ≤ f / (Ĉ g) holds for every log Ĉ up to a candidate's ceiling.
         ceiling = log_f - log_g - np.log(rng.random(len(x)))
@@ -702,14 +701,14 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         self.goal = max(n, 1, config.min_draws - np.isfinite(self.cache.log_weight).sum())
         self.fitted_bound, self.paid = self.log_bound, False  # as the last refinement left them
         self.pause = np.inf if self.log_z > -np.inf else 0  # A resumed run need not refine.
-        self.batches: list[tuple] = []  # the proposal, points, log f and ceilings of accepted draws
-        self.bounds, self.history = dict[Proposal, float](), list[Round]()
+        self.draws: list[tuple] = []  # for each round: g, and the accepted x, log f and ceilings
+        self.bounds, self.history, self.revoked = dict[Proposal, float](), list[Round](), 0
         self.log_sums = np.full(3, -np.inf)  # of this proposal's ratios to the powers 0, 1 and 2
 
     def batch_size(self) -> int:
         """Departure: batches grow with the run, and the last is cut to what is needed."""
         least = self.config.batch_size * np.log(len(self.proposal.mixture.fitted()) + 1)
-        grown = min(max(self.target.count, len(self.cache.log_f)) / 4, 2**17 + self.goal / 100)
+        grown = min(max(self.target.count, len(self.cache.log_f)) / 4, 2**18)
         return int(np.clip(self.needed(), 1, max(least, grown)))
 
     def needed(self) -> float:  # the evaluations that the remaining draws would take
@@ -718,28 +717,31 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
 
     def record(self, x: Array, log_f: Array, log_g: Array, ceiling: Array, rng: Generator) -> Round:
         kept, self.bounds[self.proposal] = np.flatnonzero(ceiling >= self.log_bound), self.log_bound
-        self.batches.append((self.proposal, x[kept], log_f[kept], ceiling[kept]))
-        room = 2**14 + 512 * len(self.proposal.mixture.view)
-        self.cache = self.cache.add(x, log_f, log_g).thinned(room, rng)
-        ratio = np.exp(log_f - log_g - self.log_bound)
+        self.draws.append((self.proposal, x.take(kept, axis=0), log_f[kept], ceiling[kept]))
+        ratio, room = np.exp(log_f - log_g - self.log_bound), 512 * len(self.proposal.mixture.view)
+        rows = np.flatnonzero((np.arange(len(x)) < room) | (log_f - log_g > self.fitted_bound))
+        self.cache = self.cache.add(x[rows], log_f[rows], log_g[rows]).thinned(2**14 + room, rng)
         sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + self.log_bound * np.arange(3)
         self.log_sums = np.logaddexp(self.log_sums, sums)
         self.log_z = float(self.log_sums[1] - self.log_sums[0])  # The mean ratio estimates ∫f.
         self.waste = -np.expm1(self.log_z - self.log_bound)  # It surprises us by about doubling.
         self.surprised = self.log_bound - self.fitted_bound > self.config.min_gain + self.waste / 2
-        if self.accepted + len(kept) >= self.goal or self.target.count >= self.target.budget:
-            for g in self.bounds.keys() - {self.proposal}:
-                self.bounds[g] = self.cache.log_ratio(g).max(initial=self.bounds[g])
-        self.accepted = int(sum(map(np.count_nonzero, self.standing(self.config.decide_again))))
+        self.accepted += len(kept)
+        if self.accepted >= self.goal or self.target.count >= self.target.budget or self.surprised:
+            self.decide_again()
         self.history.append(Round(self.proposal, self.log_bound, self.accepted, self.target.count))
         return self.history[-1]
 
-    def standing(self, again: bool) -> list[Array]:
+    def decide_again(self) -> None:
         """Departure: a draw stands only if its proposal's bound over all points accepts it too."""
-        return [(ceiling >= self.bounds[g]) | (not again) for g, *_, ceiling in self.batches]
+        for g in self.bounds.keys() - {self.proposal}:
+            self.bounds[g] = self.cache.log_ratio(g).max(initial=self.bounds[g])
+        for i, (g, *columns) in enumerate(self.draws):
+            if self.config.decide_again and len(late := np.where(columns[2] < self.bounds[g])[0]):
+                self.draws[i] = g, *(np.delete(column, late, axis=0) for column in columns)
+                self.accepted, self.revoked = self.accepted - len(late), self.revoked + len(late)
 
-    def worth_improving(self) -> bool:
-        """Departure: spend time on the proposal only while it would save evaluations."""
+    def worth_improving(self) -> bool:  # Departure: only while it would save evaluations.
         due = self.log_z > -np.inf and (self.target.count >= self.pause or self.surprised)
         return due and self.needed() * self.waste > max(self.config.min_gain * self.goal, 200)
 
@@ -760,14 +762,12 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         self.log_bound = self.fitted_bound = float(min(log_bound, self.log_bound))
 
     def result(self) -> Result:
-        batches = [*zip(self.batches, self.standing(self.config.decide_again))]
-        x, log_f = (np.concatenate([b[i][kept] for b, kept in batches])[: self.n] for i in (1, 2))
+        x, log_f = (np.concatenate([draws[i] for draws in self.draws])[: self.n] for i in (1, 2))
         x.flags.writeable = log_f.flags.writeable = False
-        (size, total, squares), count = self.log_sums, self.target.count
+        (size, total, squares), count, g = self.log_sums, self.target.count, self.proposal
         error = float(np.sqrt(abs(np.exp(squares - 2 * total) - np.exp(-size))))
-        revoked = sum(len(kept) for _, kept in batches) - self.accepted
-        draws = x.reshape(-1, *self.target.shape), log_f, count, len(x) / count, self.log_z, error
-        return Result(*draws, revoked, self.log_bound, self.proposal, (*self.history,), self.cache)
+        figures = count, len(x) / count, self.log_z, error, self.revoked, self.log_bound
+        return Result(x.reshape(-1, *g.shape), log_f, *figures, g, tuple(self.history), self.cache)
 
     def mass_at_edge(self, reach: float, floats: float, widths: float) -> float:
         """The share of f beyond a reach or so many widths, or within so many floats of a bound."""
@@ -788,7 +788,8 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
                 raise SamplingError(f"log_density is +inf at {infinite[i]}: fix a sign or overflow")
 
     def doubts(self) -> Iterator[str]:
-        if self.accepted < self.goal or np.hstack(self.standing(True)).sum() < 0.99 * self.accepted:
+        late = sum(np.count_nonzero(ceiling < self.bounds[g]) for g, *_, ceiling in self.draws)
+        if self.accepted < self.goal or late > 0.01 * self.accepted:
             yield "the bound had not settled. Raise max_evaluations, or use the default Config"
         if self.mass_at_edge(REACH**0.9, floats=2.5, widths=np.inf) > 2.5e-4:
             yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"

@@ -8,8 +8,6 @@ and for "Departure" to see where we leave it. Shapes count m points, K component
     𝒳, T         box, n                       A ∪ R         cache
 """
 
-from __future__ import annotations
-
 import importlib.util
 import sys
 import warnings
@@ -47,6 +45,7 @@ class Config:
     pauses: tuple[float, float] = (1.5, 3.0)  # growth in evaluations after a gain, and after none
     wide_weight: float = 0.003  # of the wide components together
     shear_above: float = 0.3  # the correlation at which an axis is sheared; thrice that if bounded
+    probes: float = 0.15  # points that test a new proposal, for each evaluation wasted so far
     grow: bool = True  # add components where the ratio is highest, beyond the paper's K
     slots: tuple[int, int] = (16, 256)  # for components: the fewest (twice that if d > 1), the most
     scouts: int = 50  # the search starts with d² times this; a wave has four times as many
@@ -59,14 +58,14 @@ class Config:
 
 
 PAPER = Config(
-    batch_size=500, refit_growth=1.5, decide_again=False, min_gain=0, pauses=(1.2, 1.2), grow=False,
-    wide_weight=0, shear_above=np.inf, scouts=5, waves=0, spread_drop=5, relative_steps=False,
-    learning_rate=(0.1, 0.1), sharpness=(1, 1), steps=(8, 100, 1024),
+    batch_size=500, refit_growth=1.5, decide_again=False, min_gain=0, pauses=(1.5, 1.5), grow=False,
+    wide_weight=0, shear_above=np.inf, scouts=20, waves=0, spread_drop=5, relative_steps=False,
+    learning_rate=(0.1, 0.1), sharpness=(1, 1), steps=(8, 100, 1024), probes=0,
 )  # fmt: skip
 
 
 class Round(NamedTuple):
-    proposal: Proposal  # that the round drew from
+    proposal: "Proposal"  # that the round drew from
     log_bound: float
     n_accepted: int  # so far, as is n_evaluations
     n_evaluations: int
@@ -84,9 +83,9 @@ class Result:
     log_normalizer_error: float  # its standard error
     n_revoked: int  # draws that were accepted, and dropped when the bound rose
     log_bound: float  # the highest log(f / g) seen
-    proposal: Proposal = field(repr=False)  # the last g
+    proposal: "Proposal" = field(repr=False)  # the last g
     history: tuple[Round, ...] = field(repr=False)
-    _cache: Cache = field(repr=False)
+    _cache: "Cache" = field(repr=False)
 
 
 class SamplingError(RuntimeError):
@@ -167,7 +166,7 @@ def require(name: str, holds: Any, what: str, error: type[Exception] = ValueErro
 
 
 def floats(name: str, value: Any) -> Array:
-    with suppress(ValueError):  # of a ragged list
+    with suppress(ValueError, OverflowError):  # of a ragged list, or of an enormous integer
         if type(value) is int or np.asarray(value).dtype.kind in "iuf":
             return np.array(value, float)
     raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}")
@@ -268,9 +267,7 @@ class Target:
 
 
 # ---- The truncated diagonal Gaussian mixture ----
-class Mixture(NamedTuple):
-    """K slots: first the wide components, then the fitted ones, then empty ones of weight 0."""
-
+class Mixture(NamedTuple):  # K slots: the wide components, the fitted ones, then empty ones
     log_weights: Array  # (K,)
     means: Array  # (K, d)
     log_scales: Array  # (K, d)
@@ -282,7 +279,7 @@ class Mixture(NamedTuple):
     def fitted(self) -> list[tuple]:
         return [row for row in [*zip(*self[:4])][len(WIDE) :] if row[0] > -np.inf]
 
-    def reweigh(self, logits: Array) -> Mixture:  # Share out what weight the wide ones leave.
+    def reweigh(self, logits: Array) -> "Mixture":  # Share out the weight the wide ones leave.
         wide = self.log_weights[: len(WIDE)]
         rest = jax.nn.log_softmax(logits[len(WIDE) :]) + jnp.log1p(-jnp.exp(wide).sum())
         return self._replace(log_weights=jnp.concatenate([wide, rest]))
@@ -338,6 +335,7 @@ class Proposal:
     shear: Array  # (d, d), strictly triangular, so volumes stay; a sheared axis is not truncated
     centre: Array  # (d,)
     scale: Array  # (d,)
+    config: Config
     mixture: Any = None
 
     def log_prob(self, x: Array) -> np.ndarray:
@@ -381,9 +379,9 @@ class Proposal:
     def unshear(self, plain: Array) -> Array:  # The series for (1 + shear)⁻¹ ends, so it is exact.
         return plain.dot(sum(matrix_power(-self.shear, k) for k in range(len(self.shear))))
 
-    def filled(self, rows: list[tuple], config: Config) -> Proposal:
+    def filled(self, rows: list[tuple]) -> "Proposal":
         """These coordinates, with a mixture of the rows (log-weight, mean, log-scale, view)."""
-        centre, ones = self.warp(self.centre[None])[0, 1], np.ones(len(self.centre))
+        config, centre, ones = self.config, self.warp(self.centre[None])[0, 1], self.scale**0
         # Departure: wide components of fixed weight keep scouting the tails, poles and far modes.
         table = [(np.log(config.wide_weight / 3), centre, np.log(s * ones), 1) for s in WIDE]
         excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-config.wide_weight)
@@ -400,14 +398,14 @@ class Cache(NamedTuple):
     log_f: Array  # (m,)
     log_weight: Array  # (m,): log(f / g) for the g that drew the point; -inf for the search's
 
-    def add(self, x: Array, log_f: Array, log_g: Array = np.inf) -> Cache:
+    def add(self, x: Array, log_f: Array, log_g: Array = np.inf) -> "Cache":
         new = (column.compress(log_f > -np.inf, axis=0) for column in (x, log_f, log_f - log_g))
         return Cache(*map(np.concatenate, zip(self, new)))
 
     def log_ratio(self, proposal: Proposal) -> Array:
         return self.log_f - proposal.log_prob(self.points)
 
-    def thinned(self, size: int, rng: Generator) -> Cache:
+    def thinned(self, size: int, rng: Generator) -> "Cache":
         """Departure: a full cache keeps the search's points, the top ratios and a random rest."""
         weight, share = self.log_weight, size / (len(self.log_f) + 1)
         top = np.quantile(weight, 1 - share / 4, method="lower") if share < 1 else -np.inf
@@ -435,9 +433,7 @@ class Search:
         # Alg. 2, lines 3-7: one Gaussian covers a compact box. Departure: we search there too.
         box = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(high - low).all() else []
         if self.config.waves or len(hints) or not box:
-            self.find_density(hints)
-            starts = hints[self.visit(hints) > -np.inf]
-            self.modes = [self.climb(x, step=1e-9 * (abs(x) + 1e-3)) for x in starts]
+            self.modes = [self.climb(x, 1e-9 * abs(x) + 1e-12) for x in self.find_density(hints)]
             self.climb_leads(known=0)
             self.scout()
         g = self.first_proposal(self.modes + box)
@@ -461,8 +457,8 @@ class Search:
         square = (normal**2).sum(1, keepdims=True)
         return 8 * (1 / special.chdtrc(self.dim, square) - 1) ** 0.9 * normal / np.sqrt(square)
 
-    def find_density(self, hints: Array) -> None:
-        """Alg. 2, lines 8-12: look for f > 0, with more points on more scales at each attempt."""
+    def find_density(self, hints: Array) -> Array:
+        """Alg. 2, lines 8-12: look ever more widely for f > 0. Return the hints where it is."""
         low, high = self.target.box
         for attempt in range(11):
             m = min(self.config.scouts * self.dim**2 << attempt, 2**16)
@@ -470,8 +466,8 @@ class Search:
             x = np.vstack([centre + offsets for centre in [*hints, np.clip(0, low, high)]])
             if (compact := np.isfinite(high - low)).any():
                 x = np.r_[x, np.where(compact, low + (high - low) * self.lattice(m), x[-m:])]
-            if self.visit(np.r_[hints, x]).max() > -np.inf:
-                return
+            if (positive := self.visit(np.r_[hints, x]) > -np.inf).any():
+                return hints[positive[: len(hints)]]
         cure = "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
         raise SamplingError(f"found no positive density in {self.target.count:,} points. {cure}")
 
@@ -549,9 +545,8 @@ class Search:
                 shear[order[:i], axis] = -slopes * scale[axis] / scale[order[:i]]
         plain = np.eye(self.dim) + shear
         stretch = norm(roots[0] * scale @ plain, axis=0) / scale if shear.any() else 1
-        g = Proposal(box, self.target.shape, shear, peak @ plain, scale * stretch)
-        rows = [(0.0, mode.peak @ plain, np.log(mode.scale * stretch), 0) for mode in modes]
-        return g.filled(rows, self.config)
+        g = Proposal(box, self.target.shape, shear, peak @ plain, scale * stretch, self.config)
+        return g.filled([(0.0, m.peak @ plain, np.log(m.scale * stretch), 0) for m in modes])
 
     def farthest_first(self, modes: list[Mode]) -> list[Mode]:
         """Alg. 2, lines 14 and 23, from the heaviest mode on. ε is one width."""
@@ -565,16 +560,19 @@ class Search:
 
 
 # ---- Weighted EM ----
-def refit(g: Proposal, cache: Cache, count: int, rng: Generator, config: Config) -> Proposal:
+def refit(g: Proposal, cache: Cache, count: int, rng: Generator, steps: int = 20) -> Proposal:
     """Alg. 1, line 16: fit a new mixture of `count` components to A ∪ R."""
     # Departure: the weights are f / g, as f alone counts g twice, and capped so that no few rule.
     cap = np.sort(cache.log_weight)[-int(np.sqrt(np.isfinite(cache.log_weight).sum()))]
     root = np.exp(np.minimum(cache.log_weight - cap, 0) / 2)  # One root picks, the other weighs.
     rows = rng.choice(len(root), CHUNK, p=root / root.sum())
     views, weights = g.views(cache.points[rows]), root[rows]
-    blank = g.filled([(0.0, g.centre, np.log(g.scale), 0)] * count, config).mixture
+    mixture = g.filled([(0.0, g.centre, np.log(g.scale), 0)] * count).mixture
     labels = len(WIDE) + kmeans_plus_plus(views[:, 0] / g.scale, weights, count, rng)
-    return replace(g, mixture=jax.device_get(em(blank, views, weights, labels)))
+    shares = np.eye(len(mixture.view))[:, labels]
+    for _ in range(steps):
+        mixture, shares = em_step(mixture, shares, views, weights)
+    return replace(g, mixture=jax.device_get(mixture))
 
 
 def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Array:
@@ -588,20 +586,15 @@ def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Ar
 
 
 @jax.jit
-def em(mixture: Mixture, views: Array, weights: Array, labels: Array, steps: int = 20) -> Mixture:
-    """Run EM from a first labelling of the points. Refinement will allow for the truncation."""
-    x, one = views[:, 0], weights.mean()  # Its old self weighs one point, so none can collapse.
-
-    def step(_: int, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        old, mass = carry[0], carry[1].at[: len(WIDE)].set(0) * weights
-        total = mass.sum(1, keepdims=True) + one
-        means = (mass @ x + one * old.means) / total
-        squares = (mass[..., None] * (x - means[:, None]) ** 2).sum(1)
-        log_scales = jnp.log((squares + one * jnp.exp(2 * old.log_scales)) / total) / 2
-        new = old.reweigh(jnp.log(mass.sum(1)))._replace(means=means, log_scales=log_scales)
-        return new, jax.nn.softmax(new.log_components(views), axis=0)
-
-    return jax.lax.fori_loop(0, steps, step, (mixture, jnp.eye(len(mixture.view))[:, labels]))[0]
+def em_step(old: Mixture, shares: Array, views: Array, weights: Array) -> tuple[Mixture, Array]:
+    """An M-step from the responsibilities (K, m), then an E-step. Alg. 3 allows for truncation."""
+    x, mass, one = views[:, 0], shares.at[: len(WIDE)].set(0) * weights, weights.mean()
+    total = mass.sum(1, keepdims=True) + one  # Its old self counts as a point: none can collapse.
+    means = (mass @ x + one * old.means) / total
+    squares = (mass[..., None] * (x - means[:, None]) ** 2).sum(1)
+    log_scales = jnp.log((squares + one * jnp.exp(2 * old.log_scales)) / total) / 2
+    new = old.reweigh(jnp.log(mass.sum(1)))._replace(means=means, log_scales=log_scales)
+    return new, jax.nn.softmax(new.log_components(views), axis=0)
 
 
 # ---- Refinement (Algorithm 3) ----
@@ -653,21 +646,21 @@ def refine(proposal: Proposal, cache: Cache, rng: Generator, config: Config) -> 
     return tries
 
 
-def grow(proposal: Proposal, cache: Cache, extra: int, config: Config) -> Proposal:
+def grow(proposal: Proposal, cache: Cache, extra: int) -> Proposal:
     """Departure: where the ratio is highest, add a narrower copy of the densest component."""
     rows = np.argsort(-cache.log_ratio(proposal))[:CHUNK]
     views, log_f = proposal.views(cache.points[rows]), cache.log_f[rows]
-    for _ in range(extra * config.grow):
+    for _ in range(extra * proposal.config.grow):
         mixture = proposal.mixture
         top = views[np.argmax(log_f - mixture.in_chunks(Mixture.log_prob, views))]
         k = np.asarray(mixture.log_components(top[None])).argmax()
         new = (np.log(0.005), top[mixture.view[k]], mixture.log_scales[k] - 0.3, mixture.view[k])
-        proposal = proposal.filled([*mixture.fitted(), new], config)
+        proposal = proposal.filled([*mixture.fitted(), new])
     return proposal
 
 
 # ---- The empirical-supremum loop (Algorithm 1) ----
-def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
+def rejection_loop(run: "Run", rng: Generator, config: Config) -> Iterator[Round]:
     """Alg. 1, lines 4-25. The run holds g, Ĉ, A and R."""
     log_low, last_fit, dim = np.inf, 0, len(run.proposal.centre)
     while run.accepted < (run.goal if run.target.count < run.target.budget else max(run.n, 1)):
@@ -679,19 +672,20 @@ def rejection_loop(run: Run, rng: Generator, config: Config) -> Iterator[Round]:
         run.log_bound = max(run.log_bound, batch_bound)
         log_low = min(log_low + np.log(1.05), batch_bound)
         # Alg. 1, lines 12-13: u ≤ f / (Ĉ g) holds for every log Ĉ up to a candidate's ceiling.
-        ceiling = log_f - log_g - np.log(rng.random(len(x)))
-        yield run.record(x, log_f, log_g, ceiling, rng)
+        run.record(x, log_f, log_g, rng, ceiling=log_f - log_g - np.log(rng.random(len(x))))
+        yield run.history[-1]
         run.check_proper()
         refitting = run.accepted >= config.refit_growth * last_fit or run.surprised  # Line 15.
         if (refitting or refining) and run.worth_improving():  # Alg. 1, line 18.
             extra, count = run.room()
-            starts = [grow(run.proposal, run.cache, extra, config)]
+            starts = [grow(run.proposal, run.cache, extra)]
             if refitting:  # Alg. 1, line 16.
-                new, last_fit = refit(run.proposal, run.cache, count, rng, config), run.accepted
-                starts.append(grow(new, run.cache, 2, config))
+                starts.append(grow(refit(run.proposal, run.cache, count, rng), run.cache, 2))
+                last_fit = run.accepted
             # Alg. 1, lines 19-24: refine the old and the new, and keep the best if it lowers Ĉ.
             tries = [each for g in starts for each in refine(g, run.cache, rng, config)]
             run.keep_or_revert(*min(tries, key=lambda each: each[0]))
+            run.probe(rng)
 
 
 class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its draws.
@@ -705,8 +699,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         self.bounds, self.history, self.revoked = dict[Proposal, float](), list[Round](), 0
         self.log_sums = np.full(3, -np.inf)  # of this proposal's ratios to the powers 0, 1 and 2
 
-    def batch_size(self) -> int:
-        """Departure: batches grow with the run, and the last is cut to what is needed."""
+    def batch_size(self) -> int:  # Departure: it grows with the run, and the last is cut short.
         least = self.config.batch_size * np.log(len(self.proposal.mixture.fitted()) + 1)
         grown = min(max(self.target.count, len(self.cache.log_f)) / 4, 2**18)
         return int(np.clip(self.needed(), 1, max(least, grown)))
@@ -715,7 +708,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         cost = np.exp(np.fmin(self.log_bound - self.log_z, 30))
         return min((self.goal - self.accepted) * cost + 16, self.target.budget - self.target.count)
 
-    def record(self, x: Array, log_f: Array, log_g: Array, ceiling: Array, rng: Generator) -> Round:
+    def record(self, x: Array, log_f: Array, log_g: Array, rng: Generator, ceiling: Array) -> None:
         kept, self.bounds[self.proposal] = np.flatnonzero(ceiling >= self.log_bound), self.log_bound
         self.draws.append((self.proposal, x.take(kept, axis=0), log_f[kept], ceiling[kept]))
         ratio, room = np.exp(log_f - log_g - self.log_bound), 512 * len(self.proposal.mixture.view)
@@ -730,7 +723,6 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         if self.accepted >= self.goal or self.target.count >= self.target.budget or self.surprised:
             self.decide_again()
         self.history.append(Round(self.proposal, self.log_bound, self.accepted, self.target.count))
-        return self.history[-1]
 
     def decide_again(self) -> None:
         """Departure: a draw stands only if its proposal's bound over all points accepts it too."""
@@ -760,6 +752,14 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         if log_bound < self.log_bound:
             self.proposal, self.log_sums = proposal, np.full(3, -np.inf)
         self.log_bound = self.fitted_bound = float(min(log_bound, self.log_bound))
+
+    def probe(self, rng: Generator) -> None:
+        """Departure: g cannot see past its own edges, so test Ĉ at points from a blurred copy."""
+        g, wasted = self.proposal, self.waste * min(self.target.count, self.needed())
+        blur = g.filled([(0, mean, s + 0.8, view) for _, mean, s, view in g.mixture.fitted()])
+        x = blur.sample(int(self.config.probes * wasted), rng).reshape(-1, len(g.centre))
+        self.cache = self.cache.add(x, log_f := self.target(x), blur.log_prob(x))
+        self.log_bound = float((log_f - g.log_prob(x)).max(initial=self.log_bound))
 
     def result(self) -> Result:
         x, log_f = (np.concatenate([draws[i] for draws in self.draws])[: self.n] for i in (1, 2))

@@ -199,10 +199,10 @@ def read_domain(dim: Any, low: Any, high: Any, hints: Any, start: Result | None)
         same = unstated or (shape == g.shape and (box == g.box).all())
         require("start", same and hints is None, "given with its own dim and bounds, and no hints")
         return g.box, g.shape, None
-    hints = floats("hints", np.empty((0, d)) if hints is None else hints)
-    require("hints", d == 1 or hints.shape[-1:] == (d,), f"points with {d} axes")
-    require("hints", (hints - hints.clip(*box) == 0).all(), "finite and within the bounds")
-    return box, shape, hints.reshape(-1, d).clip(*interior(box))
+    x = floats("hints", [] if hints is None else hints)
+    require("hints", d == 1 or x.shape[-1:] in [(0,), (d,)], f"points with {d} axes")
+    require("hints", np.all((x := x.reshape(-1, d)) - x.clip(*box) == 0), "finite and in bounds")
+    return box, shape, x.clip(*interior(box))
 
 
 def interior(box: Array) -> Array:  # the corners between which points lie: finite, off the bounds

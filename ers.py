@@ -64,7 +64,7 @@ PAPER = Config(
 )  # fmt: skip
 
 
-class Round(NamedTuple):
+class Round(NamedTuple):  # one pass of Algorithm 1's loop
     proposal: "Proposal"  # that the round drew from
     log_bound: float
     n_accepted: int  # so far, as is n_evaluations
@@ -181,10 +181,10 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 def generator(key: Any) -> Generator:
     with suppress(TypeError, ValueError):
         if key is None or isinstance(key, Generator | int | np.integer):
-            return np.random.default_rng(key)
+            return np.random.default_rng(int(key) % 2**64 if isinstance(key, int) else key)
         if (words := np.asarray(jax.random.key_data(key))).ndim == 1:
             return np.random.default_rng(np.trim_zeros(words[::-1], "b"))  # key(7) is as 7
-    raise TypeError(f"key must be an integer from 0 up, one JAX key or None, not {key!r:.80}")
+    raise TypeError(f"key must be an integer, one JAX key or None, not {key!r:.80}")
 
 
 def read_domain(dim: Any, low: Any, high: Any, hints: Any, start: Result | None) -> tuple:
@@ -209,7 +209,7 @@ def interior(box: Array) -> Array:  # the corners between which points lie: fini
     return np.clip(np.nextafter(box, box[::-1]) + np.array([[1], [-1]]) / REACH, -REACH, REACH)
 
 
-def follow(rounds: Iterator[Round], n: int, progress: bool | None) -> None:
+def follow(rounds: Iterator[Round], n: int, progress: bool | None) -> None:  # with a bar, if wanted
     watched = progress is None and ("ipykernel" in sys.modules or sys.stderr.isatty())
     if (progress or watched) and importlib.util.find_spec("tqdm"):
         with importlib.import_module("tqdm").tqdm(total=n, delay=1.5 * watched) as bar:
@@ -276,7 +276,7 @@ class Mixture(NamedTuple):  # K slots: the wide components, the fitted ones, the
     view: Array  # (K,): the view in which a component is Gaussian, 0 or 1
     corners: Array  # (2, 3, d): the box
 
-    def fitted(self) -> list[tuple]:
+    def fitted(self) -> list[tuple]:  # as rows (log-weight, mean, log-scale, view)
         return [row for row in [*zip(*self[:4])][len(WIDE) :] if row[0] > -np.inf]
 
     def reweigh(self, logits: Array) -> "Mixture":  # Share out the weight the wide ones leave.
@@ -359,7 +359,7 @@ class Proposal:
         bounds = np.where(self.shear.any(0), [[-np.inf], [np.inf]], self.box)
         return bounds, abs(bounds - self.centre) < 100 * self.scale
 
-    def views(self, x: Array) -> Array:
+    def views(self, x: Array) -> Array:  # from the user's points (m, d) to the mixture's (m, 3, d)
         return self.warp((x + x.dot(self.shear)).clip(*self.mixture.corners[:, 0]))
 
     def warp(self, plain: Array) -> Array:
@@ -393,7 +393,7 @@ class Proposal:
 
 
 # ---- Initialisation (Algorithm 2) ----
-class Cache(NamedTuple):
+class Cache(NamedTuple):  # the paper's A ∪ R, with their values of f
     points: Array  # (m, d), all with f > 0
     log_f: Array  # (m,)
     log_weight: Array  # (m,): log(f / g) for the g that drew the point; -inf for the search's
@@ -422,7 +422,7 @@ class Mode(NamedTuple):
         return np.sqrt((((x - self.peak) / np.minimum(self.scale, scale)) ** 2).mean(-1))
 
 
-class Search:
+class Search:  # Algorithm 2, with the modes and the points that it has found so far
     def __init__(self, target: Target, rng: Generator, config: Config):
         self.target, self.rng, self.config, self.dim = target, rng, config, target.box.shape[1]
         self.modes, self.cache = list[Mode](), Cache(np.empty((0, self.dim)), *np.empty((2, 0)))
@@ -443,7 +443,7 @@ class Search:
             cache = self.cache.add(x := g.unshear(g.unwarp(g.mixture.means[0] + y)), self.target(x))
         return g, cache, cache.log_ratio(g).max(initial=-REACH), -np.inf
 
-    def visit(self, x: Array) -> Array:
+    def visit(self, x: Array) -> Array:  # Evaluate, and remember.
         self.cache = self.cache.add(x, log_f := self.target(x))
         return log_f
 
@@ -489,7 +489,7 @@ class Search:
     def climb_leads(self, known: int) -> None:
         """Alg. 2, line 13, from each new point that beats its neighbours, on no known hill."""
         x, heights = self.cache.points, self.height(self.cache.points, self.cache.log_f)
-        unit, misses = self.modes[0].scale if self.modes else np.ones(self.dim), 0
+        unit, misses = self.modes[0].scale if self.modes else np.ones(self.dim), 0  # futile climbs
         gaps, near = spatial.KDTree(x / unit).query(x / unit, range(2, 2 + min(2 * self.dim, 4)))
         leads = (np.r_[heights, -np.inf][near] < heights[:, None]).all(1)
         leads[heights.argmax()], gaps[np.isinf(gaps)] = True, 1e-9
@@ -509,7 +509,7 @@ class Search:
             stop = dict(initial_simplex=[x, *(x + np.diag(step))], xatol=np.inf, fatol=0.005)
             end = optimize.minimize(lambda p: -self.height(p), x, (), "Nelder-Mead", options=stop)
             x, top, step = self.spread(end.x, -end.fun, np.ptp(end.final_simplex[0], axis=0) / 8)
-            if top < 0.5 - end.fun:
+            if top < 0.5 - end.fun:  # The spread saw nothing much higher.
                 break
         self.visit(x[None])  # A cached peak keeps every later proposal from dropping its mode.
         return Mode(x, top, step)
@@ -528,7 +528,7 @@ class Search:
     def slant(self, mode: Mode) -> Array:  # a root of the covariance, in widths, by curvature
         step, signs = np.diag(mode.scale) / 20, [(1, 1), (1, -1), (-1, 1), (-1, -1)]
         terms = [a * b * self.height(mode.peak + a * step + b * step[:, None]) for a, b in signs]
-        hessian = 100 * np.sum(terms, axis=0).reshape(step.shape)
+        hessian = np.sum(terms, axis=0).reshape(step.shape) * 10**2  # by central differences
         smooth = np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01
         values, vectors = eigh(hessian if smooth else np.eye(self.dim))
         return (vectors / np.sqrt(abs(values) + 1e-12)).T
@@ -675,7 +675,7 @@ def rejection_loop(run: "Run", rng: Generator, config: Config) -> Iterator[Round
         run.record(x, log_f, log_g, rng, ceiling=log_f - log_g - np.log(rng.random(len(x))))
         yield run.history[-1]
         run.check_proper()
-        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised  # Line 15.
+        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised  # line 15
         if (refitting or refining) and run.worth_improving():  # Alg. 1, line 18.
             extra, count = run.room()
             starts = [grow(run.proposal, run.cache, extra)]
@@ -694,7 +694,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         self.target, self.n, self.config, self.accepted = target, n, config, 0
         self.goal = max(n, 1, config.min_draws - np.isfinite(self.cache.log_weight).sum())
         self.fitted_bound, self.paid = self.log_bound, False  # as the last refinement left them
-        self.pause = np.inf if self.log_z > -np.inf else 0  # A resumed run need not refine.
+        self.pause = np.inf if self.log_z > -np.inf else 0  # A resumed run waits for a surprise.
         self.draws: list[tuple] = []  # for each round: g, and the accepted x, log f and ceilings
         self.bounds, self.history, self.revoked = dict[Proposal, float](), list[Round](), 0
         self.log_sums = np.full(3, -np.inf)  # of this proposal's ratios to the powers 0, 1 and 2
@@ -717,7 +717,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         sums = np.log([len(x), ratio.sum(), ratio @ ratio]) + self.log_bound * np.arange(3)
         self.log_sums = np.logaddexp(self.log_sums, sums)
         self.log_z = float(self.log_sums[1] - self.log_sums[0])  # The mean ratio estimates ∫f.
-        self.waste = -np.expm1(self.log_z - self.log_bound)  # It surprises us by about doubling.
+        self.waste = -np.expm1(self.log_z - self.log_bound)  # 1 - ∫f / Ĉ; a surprise doubles it.
         self.surprised = self.log_bound - self.fitted_bound > self.config.min_gain + self.waste / 2
         self.accepted += len(kept)
         if self.accepted >= self.goal or self.target.count >= self.target.budget or self.surprised:
@@ -741,7 +741,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
         """How many components to add, and K' for Alg. 1, line 16. Slots double while that pays."""
         mixture, data = self.proposal.mixture, max(self.accepted, 2)
         (slots, dim), used = mixture.means.shape, len(WIDE) + len(mixture.fitted())
-        poor = self.fitted_bound - self.log_z > 0.2
+        poor = self.fitted_bound - self.log_z > 0.2  # It accepts less than about 80%.
         slots *= 1 + (poor and self.paid and used == slots < self.config.slots[1])
         most = (slots - len(WIDE)) * 3 // 4 if self.config.grow else int(np.log2(data))
         return min(slots - used, 1 + used // 4), max(1, min(most, min(data, CHUNK) // (15 * dim)))
@@ -749,7 +749,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
     def keep_or_revert(self, log_bound: float, proposal: Proposal) -> None:
         self.paid = self.log_bound - log_bound > max(self.config.min_gain, self.waste / 10)
         self.pause = self.target.count * self.config.pauses[0 if self.paid else 1]
-        if log_bound < self.log_bound:
+        if log_bound < self.log_bound:  # Alg. 1, line 21.
             self.proposal, self.log_sums = proposal, np.full(3, -np.inf)
         self.log_bound = self.fitted_bound = float(min(log_bound, self.log_bound))
 
@@ -789,7 +789,7 @@ class Run:  # The state of Algorithm 1, its book-keeping, and the checks on its 
 
     def doubts(self) -> Iterator[str]:
         late = sum(np.count_nonzero(ceiling < self.bounds[g]) for g, *_, ceiling in self.draws)
-        if self.accepted < self.goal or late > 0.01 * self.accepted:
+        if self.accepted < self.goal or late > 0.01 * self.accepted:  # The paper's own check.
             yield "the bound had not settled. Raise max_evaluations, or use the default Config"
         if self.mass_at_edge(REACH**0.9, floats=2.5, widths=np.inf) > 2.5e-4:
             yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"

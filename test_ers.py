@@ -273,8 +273,8 @@ def test_the_clutter_problem_is_the_authors(dim, log_z):
 
 
 def test_the_papers_config_samples_on_the_same_path():
-    benchmark = benchmarks.peakiness(20)
-    result = ers.sample(benchmark.log_density, 20_000, key=0, low=0, config=ers.PAPER)
+    benchmark = benchmarks.sine(1)  # On a box, the paper's Gaussians can bound the target.
+    result = ers.sample(benchmark.log_density, 20_000, key=0, config=ers.PAPER, **benchmark.domain)
     assert benchmark.fit_test(result.samples) > ALPHA
     assert result.n_revoked == 0
     assert not any(view for *_, view in result.proposal.mixture.fitted())
@@ -507,7 +507,7 @@ def test_other_exceptions_pass_through(error):
         *[({"n": n}, ValueError, "n must") for n in (-1, 2.5, math.nan, INF, 10**30, [3])],
         *[({"n": n}, TypeError, "n must") for n in ("3", None, True)],
         *[({"dim": dim}, ValueError, "dim") for dim in (0, 1.5, 10**9)],
-        *[({"key": key}, TypeError, "key") for key in ("a", 0.5, -1)],
+        *[({"key": key}, TypeError, "key") for key in ("a", 0.5, [1, 2, 3])],
         ({"low": 1, "high": 1}, ValueError, "low"),
         ({"low": math.nan}, ValueError, "low"),
         ({"high": None}, TypeError, "high"),
@@ -558,6 +558,7 @@ def test_keys(normal_run):
 
     assert draw(0) == draw(jax.random.key(0))
     assert draw(3) == draw(jax.random.key(3)) == draw(jax.random.PRNGKey(3)) != draw(4)
+    assert draw(-3) == draw(-3) != draw(3)
     assert draw(None) != draw(None)
 
 

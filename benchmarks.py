@@ -249,30 +249,35 @@ def acceptance(names: list[str], n: int, keys: int, configs: list[str]) -> None:
             )
 
 
-def ablation(names: list[str], n: int, keys: int) -> None:
-    """Take the departures out one at a time, by giving their fields the values in ers.PAPER."""
+DEPARTURES = {
+    "nothing": [],
+    "sharpening": ["sharpness"],
+    "relative steps": ["relative_steps"],
+    "rate decay": ["learning_rate"],
+    "schedule": ["batch_size", "refit_growth", "min_gain", "pauses", "steps"],
+    "wide components": ["wide_weight"],
+    "deciding again": ["decide_again"],
+    "search": ["scouts", "waves", "spread_drop"],
+    "shear": ["shear_above"],
+    "growth": ["grow"],
+    "probes": ["probes"],
+}
+
+
+def without(departure: str) -> Any:
+    """The default Config, with the fields of one departure as they are in ers.PAPER."""
     import ers
 
-    departures = {
-        "nothing": [],
-        "sharpening": ["sharpness"],
-        "relative steps": ["relative_steps"],
-        "rate decay": ["learning_rate"],
-        "schedule": ["batch_size", "refit_growth", "min_gain", "pauses", "steps"],
-        "wide components": ["wide_weight"],
-        "deciding again": ["decide_again"],
-        "search": ["scouts", "waves", "spread_drop"],
-        "shear": ["shear_above"],
-        "growth": ["grow"],
-        "probes": ["probes"],
-    }
+    return replace(ers.Config(), **{f: getattr(ers.PAPER, f) for f in DEPARTURES[departure]})
+
+
+def ablation(names: list[str], n: int, keys: int) -> None:
     print_head("without", *names, "time ratio")
     for name in names:  # Compile first, so that no row pays for it.
-        repeat(name, n, 1, ers.Config())
+        repeat(name, n, 1, without("nothing"))
     totals = []
-    for departure, fields in departures.items():
-        config = replace(ers.Config(), **{field: getattr(ers.PAPER, field) for field in fields})
-        runs, cells = [repeat(name, n, keys, config) for name in names], []
+    for departure in DEPARTURES:
+        runs, cells = [repeat(name, n, keys, without(departure)) for name in names], []
         for rate, p_value, _, loud in runs:
             wrong = ((p_value < 1e-4) & (loud == 0)).sum()
             notes = [f"{k:.0f} {word}" for k, word in [(wrong, "wrong"), (loud.sum(), "loud")] if k]
@@ -284,7 +289,7 @@ def ablation(names: list[str], n: int, keys: int) -> None:
 # ---- The reach of the search ----
 
 
-def finds_mode(dim: int, width: float, distance: float, key: int) -> bool:
+def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -> bool:
     """Whether 500 draws show a mode of 5% that lies `distance` of its widths from a unit mode."""
     import ers
 
@@ -296,15 +301,16 @@ def finds_mode(dim: int, width: float, distance: float, key: int) -> bool:
         return math.log(0.95) - (x**2).sum(1) / 2, second
 
     options: dict[str, Any] = {"key": key, "dim": dim, "vectorized": True, "progress": False}
-    first, second = terms(ers.sample(lambda x: np.logaddexp(*terms(x)), 500, **options).samples)
+    result = ers.sample(lambda x: np.logaddexp(*terms(x)), 500, config=config, **options)
+    first, second = terms(result.samples)
     return bool((second > first).sum() >= 5)
 
 
-def reach(keys: int) -> None:
+def reach(keys: int, config: Any) -> None:
     cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
     print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
     for dim in (1, 2, 3):
-        found = [sum(finds_mode(dim, *case, key) for key in range(keys)) for case in cases]
+        found = [sum(finds_mode(dim, *case, k, config) for k in range(keys)) for case in cases]
         print_row(dim, *(f"{count} of {keys}" for count in found))
 
 
@@ -431,7 +437,7 @@ def main(argv: list[str] | None = None) -> None:
     elif args.peers:
         peers(args.keys or 3)
     elif args.reach:
-        reach(args.keys or 20)
+        reach(args.keys or 20, without("search" if args.config == "paper" else "nothing"))
     elif args.ablation:
         names = args.names or ["peakiness-20", "clutter-2d", "sine-2d", *HARD]
         ablation(names, args.n, args.keys or 3)

@@ -421,6 +421,15 @@ def test_small_runs_have_the_law_of_a_long_one():
     assert ers.sample(log_density, 1, key=7, **options).samples == runs[7][:1]
 
 
+def test_both_far_ends_of_a_curved_ridge_are_drawn():
+    def log_density(x):
+        return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 2 / 0.09
+
+    along = ers.sample(log_density, 50_000, key=0, dim=2).samples[:, 0]
+    for end in (along, -along):  # 34 draws are expected past 3.2 on each side.
+        assert stats.binomtest(int((end > 3.2).sum()), 50_000, special.ndtr(-3.2)).pvalue > ALPHA
+
+
 def test_draws_are_revoked_when_a_hidden_spike_raises_the_bound():
     log_density, options, to_uniform = modes([0.8, 0.2], [[0], [0.6]], [1, 4e-5])
     result = ers.sample(log_density, 50_000, key=0, **options)

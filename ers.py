@@ -35,12 +35,12 @@ WIDE = (2.0, 8.0, 40.0)  # the scales of the three wide components, in warped co
 
 @dataclass(frozen=True)
 class Config:
-    """The constants of the method. None needs tuning; ``PAPER`` has the paper's."""
+    """The main constants of the method. None needs tuning; ``PAPER`` has the paper's."""
 
     batch_size: int = 200  # the least batch is this times log(K + 1)
     refit_growth: float = 4.0  # refit when the accepted draws have grown by this factor
     decide_again: bool = True  # revoke the draws that a risen bound would have rejected
-    min_draws: int = 4000  # make this many even for a smaller n, so that the bound settles
+    min_draws: int = 4000  # Departure: make this many even for a small n, so that Ĉ settles.
     min_gain: float = 0.008  # the share of all evaluations that is worth a refinement
     pauses: tuple[float, float] = (1.5, 3.0)  # growth in evaluations after a gain, and after none
     wide_weight: float = 0.003  # of the wide components together
@@ -51,7 +51,7 @@ class Config:
     scouts: int = 50  # the search starts with d² times this; a wave has four times as many
     waves: int = 12  # of scouts around the modes; 0 also skips the search of a compact box
     spread_drop: float = 1.0  # a mode's width is measured where log f has fallen by this
-    learning_rate: tuple[float, float] = (0.04, 0.002)  # at the first step, and at the last
+    learning_rate: tuple[float, float] = (0.04, 0.002)  # Departure: it falls, so steps settle.
     sharpness: tuple[float, float] = (3.0, 200.0)  # β at the first step, and d β at the last
     relative_steps: bool = True  # step each mean in units of its own standard deviation
     steps: tuple[int, int, int] = (8, 50, 1024)  # checkpoints, steps to each, points in a step
@@ -260,9 +260,9 @@ class Target:
         except Exception as error:
             error.add_note(f"ers.sample called log_density at x = {x if len(x) > 1 else x[0]}")
             raise
-        valid = values.size == len(x) and values.ndim < 3 and values.dtype.kind in "iuf"
-        got = f"not {values.dtype} of shape {values.shape} for {len(x)}: check dim and vectorized"
-        require("log_density's value", valid, f"one real number for each point, {got}")
+        if values.size != len(x) or values.ndim > 2 or values.dtype.kind not in "iuf":
+            got = f"{values.dtype} of shape {values.shape} for {len(x)}: check dim and vectorized"
+            raise ValueError(f"log_density must return one real number for each point, not {got}")
         return values.ravel()
 
 
@@ -318,7 +318,7 @@ class Mixture(NamedTuple):  # K slots: the wide components, the fitted ones, the
         return means + scales * ndtri(below + uniform * mass)
 
     def in_chunks(self, kernel: Callable, *arrays: Array) -> Array:
-        """Departure: a kernel sees one shape, small enough for the cache, and so compiles once."""
+        """Departure: a kernel sees one shape, so it compiles once; a small one runs fastest."""
         m, size, mixture = len(arrays[0]), 2**17 // len(self.view), jax.device_put(self)
         chunks = [[a[i : i + size] for a in arrays] for i in range(0, m or 1, size)]
         chunks[-1] = [np.resize(a, (size, *a.shape[1:])) for a in chunks[-1]]
@@ -381,12 +381,12 @@ class Proposal:
 
     def filled(self, rows: list[tuple]) -> "Proposal":
         """These coordinates, with a mixture of the rows (log-weight, mean, log-scale, view)."""
-        config, centre, ones = self.config, self.warp(self.centre[None])[0, 1], self.scale**0
+        centre, ones = self.warp(self.centre[None])[0, 1], np.ones(len(self.centre))
         # Departure: wide components of fixed weight keep scouting the tails, poles and far modes.
-        table = [(np.log(config.wide_weight / 3), centre, np.log(s * ones), 1) for s in WIDE]
-        excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-config.wide_weight)
+        table = [(np.log(self.config.wide_weight / 3), centre, np.log(s * ones), 1) for s in WIDE]
+        excess = special.logsumexp([row[0] for row in rows]) - np.log1p(-self.config.wide_weight)
         table += [(log_weight - excess, *rest) for log_weight, *rest in rows]
-        slots = max(config.slots[0] * min(len(ones), 2), 2 ** (len(table) - 1).bit_length())
+        slots = max(self.config.slots[0] * min(len(ones), 2), 2 ** (len(table) - 1).bit_length())
         table += [(-np.inf, centre, ones, 1)] * (slots - len(table))
         columns = [*map(np.array, zip(*table)), self.warp(interior(self.bounds()[0]))]
         return replace(self, mixture=Mixture(*columns))
@@ -431,12 +431,12 @@ class Search:  # Algorithm 2, with the modes and the points that it has found so
         """Alg. 2. Return the first g, the cache, log Ĉ, and log ∫f as far as it is known."""
         (low, high), cache = self.target.box, self.cache
         # Alg. 2, lines 3-7: one Gaussian covers a compact box. Departure: we search there too.
-        box = [Mode((low + high) / 2, 0, (high - low) / 3)] if np.isfinite(high - low).all() else []
-        if self.config.waves or len(hints) or not box:
+        cover = [Mode((low + high) / 2, 0, (high - low) / 3)] if max(high - low) < np.inf else []
+        if self.config.waves or len(hints) or not cover:
             self.modes = [self.climb(x, 1e-9 * abs(x) + 1e-12) for x in self.find_density(hints)]
             self.climb_leads(known=0)
             self.scout()
-        g = self.first_proposal(self.modes + box)
+        g = self.first_proposal(self.modes + cover)
         if self.config.wide_weight:  # Departure: probe the tails too, and hold g to all of these.
             depth = np.geomspace(3, 200, 2 * self.config.scouts * self.dim)[:, None]
             y = self.rng.normal(depth * self.rng.integers(-1, 2, (len(depth), self.dim)))
@@ -481,7 +481,7 @@ class Search:  # Algorithm 2, with the modes and the points that it has found so
                 self.climb_leads(known)
 
     def height(self, x: Array, log_f: Array | None = None) -> Array:
-        """What we climb: log f plus the log-distances to the bounds, which make a pole a hill."""
+        """Departure: we climb log f plus the log-distances to the bounds, so a pole is a hill."""
         x, box = x.reshape(-1, self.dim), self.target.box
         log_gaps = np.log(abs(x[:, None] - box)).sum((1, 2), where=np.isfinite(box))
         return np.fmax(log_gaps + (self.target(x) if log_f is None else log_f), -np.inf)
@@ -504,7 +504,7 @@ class Search:  # Algorithm 2, with the modes and the points that it has found so
         return max(height - top, *(np.maximum.accumulate(path).clip(None, top) - path)) < 0.1
 
     def climb(self, x: Array, step: Array) -> Mode:
-        """Departure: Nelder-Mead climbs with neither gradients nor a learning rate."""
+        """Alg. 2, line 13. Departure: Nelder-Mead needs neither gradients nor a learning rate."""
         for _ in range(10):  # A simplex on the wrong scale stalls; the spread finds the right one.
             stop = dict(initial_simplex=[x, *(x + np.diag(step))], xatol=np.inf, fatol=0.005)
             end = optimize.minimize(lambda p: -self.height(p), x, (), "Nelder-Mead", options=stop)
@@ -630,7 +630,7 @@ def refine(proposal: Proposal, cache: Cache, rng: Generator, config: Config) -> 
     rates = np.geomspace(*config.learning_rate, checkpoints * steps).reshape(checkpoints, steps)
     betas = np.geomspace(soft, max(soft, sharp / dim), rates.size).reshape(rates.shape)
     state = optax.ScaleByBeliefState(np.int32(0), *np.zeros((2, len(mixture.view), 1 + 2 * dim)))
-    log_ratio = cache.log_ratio(proposal)
+    log_ratio = cache.log_f - mixture.in_chunks(Mixture.log_prob, views)
     tries, worst = [(log_ratio.max(), proposal)], -np.inf
     for rate, beta in zip(rates, betas):  # Alg. 3, line 4.
         # Departure: a step sees the points that have been worst, and a fresh random rest.
@@ -643,7 +643,7 @@ def refine(proposal: Proposal, cache: Cache, rng: Generator, config: Config) -> 
         mixture, state = jax.device_get(descend(mixture, unit, state, data))
         log_ratio = cache.log_f - mixture.in_chunks(Mixture.log_prob, views)
         tries.append((log_ratio.max(), replace(proposal, mixture=mixture)))
-    return tries
+    return tries  # Alg. 3, lines 6-8: the caller takes the best.
 
 
 def grow(proposal: Proposal, cache: Cache, extra: int) -> Proposal:
@@ -675,8 +675,8 @@ def rejection_loop(run: "Run", rng: Generator, config: Config) -> Iterator[Round
         run.record(x, log_f, log_g, rng, ceiling=log_f - log_g - np.log(rng.random(len(x))))
         yield run.history[-1]
         run.check_proper()
-        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised  # line 15
-        if (refitting or refining) and run.worth_improving():  # Alg. 1, line 18.
+        refitting = run.accepted >= config.refit_growth * last_fit or run.surprised
+        if (refitting or refining) and run.worth_improving():  # Alg. 1, lines 15 and 18.
             extra, count = run.room()
             starts = [grow(run.proposal, run.cache, extra)]
             if refitting:  # Alg. 1, line 16.

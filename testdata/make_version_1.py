@@ -1,0 +1,67 @@
+"""Write the version 1 pickles. Run it beside the ers.py of commit 2f67291, and no other.
+
+Each `.pickle` is a Result. The `.npz` beside it holds what that release read from the Result: its
+fields, and the log-density of each round's proposal at some points.
+"""
+
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import ers
+
+FIGURES = [
+    "samples",
+    "log_densities",
+    "n_evaluations",
+    "acceptance_rate",
+    "log_normalizer",
+    "log_normalizer_error",
+    "n_revoked",
+    "log_bound",
+]
+
+
+def bounded(x: np.ndarray) -> np.ndarray:
+    """Beta(1/2, 2) by an exponential."""
+    return -np.log(x[:, 0]) / 2 + np.log(1 - x[:, 0]) - x[:, 1]
+
+
+def parabola(x: np.ndarray) -> np.ndarray:
+    return np.log(x * (1 - x))
+
+
+def cauchy(x: np.ndarray) -> np.ndarray:
+    return -np.log1p(x**2)
+
+
+def ridge(x: np.ndarray) -> np.ndarray:
+    return -((x[:, 0] - 3) ** 2 + (20 * (x[:, 1] + 2 * x[:, 0])) ** 2) / 2
+
+
+CASES = {
+    "bounded": (bounded, {"low": [0, 0], "high": [1, np.inf]}),
+    "heavy_tailed": (cauchy, {}),
+    "sheared": (ridge, {"dim": 2}),
+    "sheared_in_a_box": (ridge, {"dim": 2, "low": -30, "high": 30}),
+    "paper_config": (parabola, {"low": 0, "high": 1}),
+}
+
+if __name__ == "__main__":
+    for name, (log_density, domain) in CASES.items():
+        config = replace(ers.PAPER if name == "paper_config" else ers.Config(), min_draws=2000)
+        result = ers.sample(log_density, 200, key=0, vectorized=True, config=config, **domain)
+        near = result.proposal.sample(50, key=0)
+        points = np.concatenate([near, 3 * near, -40 * near])
+        path = Path(__file__).with_name(f"version_1_{name}")
+        path.with_suffix(".pickle").write_bytes(pickle.dumps(result))
+        np.savez_compressed(
+            path,
+            points=points,
+            log_g=[each.proposal.log_prob(points) for each in result.history],
+            last_log_g=result.proposal.log_prob(points),
+            history=[each[1:] for each in result.history],
+            **{figure: getattr(result, figure) for figure in FIGURES},
+        )

@@ -15,9 +15,11 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from scipy import spatial, special
@@ -30,6 +32,19 @@ Array = Any
 
 
 # ---- The targets ----
+
+
+def either(name: str) -> Callable[[Array], Array]:
+    """NumPy's function for NumPy's arrays, and JAX's for JAX's, so that one formula serves both."""
+
+    def function(x: Array) -> Array:
+        library = np if isinstance(x, np.ndarray | np.generic | float) else sys.modules["jax.numpy"]
+        return getattr(library, name)(x)
+
+    return function
+
+
+exp, log, log1p, sin = map(either, ["exp", "log", "log1p", "sin"])
 
 
 class Benchmark(NamedTuple):
@@ -76,7 +91,7 @@ def peakiness(a: float) -> Benchmark:
     """Equation 1: exp(-x) / (1 + x)^a on the half-line. Its tail is an exponential integral."""
 
     def log_density(x: Array) -> Array:
-        return -x - a * x.__array_namespace__().log1p(x)
+        return -x - a * log1p(x)
 
     def tail(x: Array) -> Array:
         return math.e * (1 + x) ** (1 - a) * special.expn(a, 1 + x)
@@ -94,8 +109,7 @@ def sine(dim: int) -> Benchmark:
     """Equation 2: a product of 1 + sin(4πx - π/2) on the unit cube, with 2^d modes."""
 
     def log_density(x: Array) -> Array:
-        xp = x.__array_namespace__()
-        return xp.log(1 + xp.sin(4 * np.pi * x - np.pi / 2)).sum(-1)
+        return log(1 + sin(4 * np.pi * x - np.pi / 2)).sum(-1)
 
     def cdf(x: Array) -> Array:
         return x - np.sin(4 * np.pi * x) / (4 * np.pi)
@@ -112,16 +126,17 @@ def sine(dim: int) -> Benchmark:
 
 def clutter(dim: int) -> Benchmark:
     """Equation 3, in one or two dimensions, with the N(0, 2²) prior that its authors ran."""
-    data = np.concatenate([np.linspace(-5, -3, 10), np.linspace(2, 4, 10)])[:, None]
+    theta = np.concatenate([np.linspace(-5, -3, 10), np.linspace(2, 4, 10)])[:, None] * np.ones(dim)
+    r = 0.5
     grid = np.linspace(-8, 8, 20_001 if dim == 1 else 1601)
 
-    def log_normal(offset: Array, scale: float) -> Array:
-        return (-((offset / scale) ** 2) / 2 - math.log(math.sqrt(2 * math.pi) * scale)).sum(-1)
+    def log_normal(x: Array, sigma: float) -> Array:
+        return -((x / sigma) ** 2).sum(-1) / 2 - dim * math.log(math.sqrt(2 * math.pi) * sigma)
 
     def log_density(x: Array) -> Array:
-        signal, noise = log_normal(x[..., None, :] - data, 1), dim * log_normal(data, 100)
-        mixed = x.__array_namespace__().logaddexp(signal, noise) + math.log(0.5)
-        return log_normal(x, 2) + mixed.sum(-1)
+        signal = exp(log_normal(x[..., None, :] - theta, 1))
+        noise = exp(log_normal(theta, 100))
+        return log_normal(x, 2) + log(r * signal + (1 - r) * noise).sum(-1)
 
     @cache
     def on_grid() -> Array:
@@ -153,27 +168,126 @@ BENCHMARKS = {
 }
 QUICK = ["peakiness-1", "peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
 
-# The paper's targets have no heavy tail or ridge, so the ablation adds some that do.
+
+def straightened(to_normal: Callable, log_slope: float, **domain: Any) -> Benchmark:
+    """The planar density under which `to_normal(x, y)` gives two standard normals."""
+    return Benchmark(
+        lambda x: -sum(z**2 for z in to_normal(x[..., 0], x[..., 1])) / 2,
+        {"dim": 2, **domain},
+        lambda: math.log(2 * math.pi) - log_slope,
+        lambda x: ks_test(special.ndtr(to_normal(*x.T))),
+    )
+
+
+def on_a_grid(log_density: Callable, grid: Callable[[], Array], **domain: Any) -> Benchmark:
+    """A density on the line, with its answers by quadrature."""
+    exact = cache(lambda: integrate(grid(), log_density(grid())))
+    return Benchmark(log_density, domain, lambda: exact()[0], lambda x: ks_test([exact()[1](x)]))
+
+
+def two_normals(weight: float, centre: float, width: float, unit: float = 1) -> Benchmark:
+    """A standard normal and a second one of this weight, both in some unit."""
+
+    def log_density(x: Array) -> Array:
+        first = math.log(1 - weight) - (x / unit) ** 2 / 2
+        second = math.log(weight / width) - ((x / unit - centre) / width) ** 2 / 2
+        return np.logaddexp(first, second)
+
+    def cdf(x: Array) -> Array:
+        return (1 - weight) * special.ndtr(x) + weight * special.ndtr((x - centre) / width)
+
+    log_z = math.log(unit * math.sqrt(2 * math.pi))
+    domain = {"vectorized": True}
+    return Benchmark(log_density, domain, lambda: log_z, lambda x: ks_test([cdf(x / unit)]))
+
+
+def ring_test(x: Array) -> float:
+    radii = np.linspace(3, 7, 40_001)
+    _, cdf = integrate(radii, np.log(radii) - 50 * (radii - 5) ** 2)
+    return ks_test([cdf(np.hypot(*x.T)), np.arctan2(*x.T) / math.tau + 0.5])
+
+
+def sinusoid_fit(frequency: Array) -> Array:
+    """The log-likelihood of a frequency, from a cosine of frequency 2.9 read at twenty times."""
+    times = np.random.default_rng(1).uniform(0, 400, 20)
+    return -((np.cos(frequency[:, None] * times) - np.cos(2.9 * times)) ** 2).sum(1) / 0.02
+
+
+# The paper's targets have no heavy tail, pole, ridge or hidden mode. These do.
 HARD = {
     "cauchy": Benchmark(
-        lambda x: -x.__array_namespace__().log1p(x**2),
+        lambda x: -log1p(x**2),
         {},
         lambda: math.log(math.pi),
         lambda x: ks_test([0.5 + np.arctan(x) / np.pi]),
     ),
-    "ridge": Benchmark(
-        lambda x: -(x[0] ** 2 + (100 * (x[0] + x[1])) ** 2) / 2,
-        {"dim": 2},
-        lambda: math.log(2 * math.pi / 100),
-        lambda x: ks_test(special.ndtr([x[:, 0], 100 * x.sum(1)])),
+    "pole-at-bound": Benchmark(
+        lambda x: -log(x) / 2 - x,
+        {"low": 0},
+        lambda: math.log(math.pi) / 2,
+        lambda x: ks_test([special.erf(x**0.5)]),
     ),
-    "banana": Benchmark(
-        lambda x: -(x[0] ** 2 + (3 * (x[1] - x[0] ** 2)) ** 2) / 2,
+    "pole-inside": Benchmark(
+        lambda x: -log(abs(x - 1)) / 2 - abs(x - 1),
+        {},
+        lambda: math.log(4 * math.pi) / 2,
+        lambda x: ks_test([0.5 + np.sign(x - 1) * special.erf(abs(x - 1) ** 0.5) / 2]),
+    ),
+    "far-mode": two_normals(0.1, centre=40, width=1),
+    "narrow-modes": two_normals(0.3, centre=5, width=0.3, unit=1e-4),
+    "spike": two_normals(0.3, centre=0.6, width=3e-4),
+    "rugged": on_a_grid(
+        sinusoid_fit, lambda: np.linspace(2.89, 2.91, 20_001), low=0, high=6, vectorized=True
+    ),
+    "ridge": straightened(lambda x, y: [x, 100 * (x + y)], math.log(100)),
+    "banana": straightened(lambda x, y: [x, 3 * (y - x**2)], math.log(3)),
+    "rosenbrock": straightened(
+        lambda x, y: [2**0.5 * (x - 1), 200**0.5 * (y - x**2)], math.log(20)
+    ),
+    "ring": Benchmark(
+        lambda x: -50 * ((x**2).sum(-1) ** 0.5 - 5) ** 2,
         {"dim": 2},
-        lambda: math.log(2 * math.pi / 3),
-        lambda x: ks_test(special.ndtr([x[:, 0], 3 * (x[:, 1] - x[:, 0] ** 2)])),
+        lambda: math.log(math.tau**1.5 / 2),
+        ring_test,
     ),
 }
+
+
+def logistic(rows: int) -> Benchmark:
+    """A logistic regression on simulated data. Laplace's method gives its answers."""
+    rng = np.random.default_rng(rows)
+    design = np.c_[np.ones(rows), rng.normal(size=rows)]
+    outcomes = rng.random(rows) < special.expit(design @ [0.5, -1])
+
+    def log_density(x: Array) -> Array:
+        log_odds = design @ x
+        log_one_plus_odds = (log_odds + abs(log_odds)) / 2 + log1p(exp(-abs(log_odds)))
+        return (outcomes * log_odds - log_one_plus_odds).sum()
+
+    def laplace() -> tuple[Array, Array]:
+        """The mode, by Newton's method, and the Cholesky factor of the curvature there."""
+        mode = np.zeros(2)
+        for _ in range(10):
+            chance = special.expit(design @ mode)
+            curvature = design.T * (chance * (1 - chance)) @ design
+            mode += np.linalg.solve(curvature, design.T @ (outcomes - chance))
+        return mode, np.linalg.cholesky(curvature)
+
+    def log_normalizer() -> float:
+        mode, root = laplace()
+        return log_density(mode) + math.log(math.tau / np.linalg.det(root))
+
+    def fit_test(x: Array) -> float:
+        mode, root = laplace()
+        return ks_test(special.ndtr((x - mode) @ root).T)
+
+    return Benchmark(log_density, {"dim": 2}, log_normalizer, fit_test)
+
+
+def named(name: str) -> Benchmark:
+    if name.startswith("logistic-"):
+        return logistic(int(name.removeprefix("logistic-")))
+    return (BENCHMARKS | HARD)[name]
 
 
 # ---- Acceptance ----
@@ -186,24 +300,51 @@ class Measurement(NamedTuple):
     loud: bool  # the run warned or raised
 
 
-def measure(benchmark: Benchmark, n: int, key: int, config: Any = None) -> Measurement:
-    """Sample once. A run that raises is judged by the draws that it had made."""
+def measure(
+    benchmark: Benchmark, n: int, key: int, config: Any = None, max_evaluations: int | None = None
+) -> Measurement:
+    """Run ers.sample once. A run that raises is judged by the draws that it had made."""
     import ers
 
     options = {"key": key, "progress": False, "config": config or ers.Config(), **benchmark.domain}
+    raised = False
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.perf_counter()
         try:
-            result, raised = ers.sample(benchmark.log_density, n, **options), False
+            result = ers.sample(
+                benchmark.log_density, n, max_evaluations=max_evaluations, **options
+            )
         except ers.SamplingError as error:
             if error.result is None:
                 raise
             result, raised = error.result, True
         seconds = time.perf_counter() - began
     loud = raised or any(issubclass(w.category, ers.SamplingWarning) for w in caught)
-    p_value = benchmark.fit_test(result.samples) if len(result.samples) >= 1000 else math.nan
+    enough = len(result.samples) >= min(n, 1000) and (n >= 1000 or result.samples[0].size <= 2)
+    p_value = benchmark.fit_test(result.samples) if enough else math.nan
     return Measurement(result.acceptance_rate, p_value, seconds, loud)
+
+
+def box_of(benchmark: Benchmark) -> dict[str, Array]:
+    """A benchmark's domain, in the form that ers.sample_as_published takes."""
+    dim = benchmark.domain.get("dim", 1)
+    low, high = benchmark.domain.get("low", -np.inf), benchmark.domain.get("high", np.inf)
+    return {"low": np.full(dim, low), "high": np.full(dim, high)}
+
+
+def measure_as_published(benchmark: Benchmark, n: int, key: int) -> Measurement:
+    """Run ers.sample_as_published once."""
+    import ers
+
+    began = time.perf_counter()
+    try:
+        run = ers.sample_as_published(benchmark.log_density, n, key=key, **box_of(benchmark))
+    except ers.SamplingError:
+        return Measurement(0, math.nan, time.perf_counter() - began, loud=True)
+    seconds = time.perf_counter() - began
+    draws = run.samples if "dim" in benchmark.domain else run.samples[:, 0]
+    return Measurement(run.acceptance_rate, benchmark.fit_test(draws), seconds, loud=False)
 
 
 def print_row(*cells: object) -> None:
@@ -218,72 +359,170 @@ def print_head(*cells: str) -> None:
     print_row(*["-" * 12] * len(cells))
 
 
-def repeat(name: str, n: int, keys: int, config: Any) -> tuple[Array, ...]:
-    """Measure a target once for each key, and return each field of Measurement as an array."""
+def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurement:
+    """Measure once for each key, and return each field as an array."""
     from tqdm import trange
 
-    benchmark, bar = (BENCHMARKS | HARD)[name], trange(keys, desc=name, leave=False, disable=None)
-    return tuple(np.array([measure(benchmark, n, key, config) for key in bar]).T)
+    runs = [run(key) for key in trange(keys, desc=label, leave=False, disable=None)]
+    return Measurement(*np.array(runs).T)
+
+
+def trouble(runs: Any) -> str:
+    """How many of the runs failed their fit test in silence, and how many warned or raised."""
+    wrong = (runs.p_value < 1e-4) & (runs.loud == 0)
+    counts = [(wrong.sum(), "wrong"), (runs.loud.sum(), "warned or raised")]
+    return ", ".join(f"{count:.0f} {what}" for count, what in counts if count)
 
 
 def acceptance(names: list[str], n: int, keys: int, configs: list[str]) -> None:
     import ers
 
-    print_head(
-        "target", "config", "mean ± sd %", "worst %", "paper %", "least p", "loud", "seconds"
-    )
+    samplers: dict[str, Callable] = {
+        "default": measure,
+        "paper": partial(measure, config=ers.PAPER),
+        "published": measure_as_published,
+    }
+    spread = ["worst key %"] if keys > 1 else []
+    fit = "least p" if keys > 1 else "fit test p"
+    print_head("target", "sampler", "accepted %", *spread, "paper %", fit, "seconds", "trouble")
     for name in names:
+        benchmark = named(name)
         for label in configs:
-            config = ers.PAPER if label == "paper" else ers.Config()
-            rate, p_value, seconds, loud = repeat(name, n, keys, config)
-            published = (BENCHMARKS | HARD)[name].published
-            print_row(
-                name,
-                label,
-                f"{100 * rate.mean():.2f} ± {100 * rate.std():.2f}",
-                f"{100 * rate.min():.2f}",
-                f"{100 * published:.1f}" if published else "",
-                f"{p_value.min():.2g}",
-                f"{loud.sum():.0f} of {keys}",
-                f"{np.median(seconds):.1f}",
-            )
+            runs: Any = repeat(name, keys, partial(samplers[label], benchmark, n))
+            rates = [f"{100 * runs.rate.mean():.2f}"]
+            if keys > 1:
+                rates = [
+                    f"{rates[0]} ± {100 * runs.rate.std():.2f}",
+                    f"{100 * runs.rate.min():.2f}",
+                ]
+            published = f"{100 * benchmark.published:.1f}" if benchmark.published else ""
+            figures = f"{runs.p_value.min():.2g}", f"{np.median(runs.seconds):.1f}"
+            print_row(name, label, *rates, published, *figures, trouble(runs) or "none")
 
 
-DEPARTURES = {
-    "nothing": [],
-    "sharpening": ["sharpness"],
-    "relative steps": ["relative_steps"],
-    "rate decay": ["learning_rate"],
-    "schedule": ["batch_size", "refit_growth", "min_gain", "pauses", "steps"],
-    "wide components": ["wide_weight"],
-    "deciding again": ["decide_again"],
-    "search": ["scouts", "waves", "spread_drop"],
-    "shear": ["shear_above"],
-    "growth": ["grow"],
-    "probes": ["probes"],
-}
-
-
-def without(departure: str) -> Any:
-    """The default Config, with the fields of one departure as they are in ers.PAPER."""
+def lost_modes(keys: int) -> None:
+    """How often Algorithm 2, as published, starts with only one of the clutter problem's modes."""
     import ers
 
-    return replace(ers.Config(), **{f: getattr(ers.PAPER, f) for f in DEPARTURES[departure]})
+    print_head("target", "starts without a mode", "on keys")
+    for name in ("clutter-1d", "clutter-2d"):
+        with ers.float64():
+            target = ers.CountedDensity(named(name).log_density, ers.Box(**box_of(named(name))))
+            starts = [ers.initialize(target, np.random.default_rng(key)) for key in range(keys)]
+        lost = [key for key, g in enumerate(starts) if not g.means.min() < -2 < 2 < g.means.max()]
+        print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
 
 
-def ablation(names: list[str], n: int, keys: int) -> None:
-    print_head("without", *names, "time ratio")
-    for name in names:  # Compile first, so that no row pays for it.
-        repeat(name, n, 1, without("nothing"))
-    totals = []
-    for departure in DEPARTURES:
-        runs, cells = [repeat(name, n, keys, without(departure)) for name in names], []
-        for rate, p_value, _, loud in runs:
-            wrong = ((p_value < 1e-4) & (loud == 0)).sum()
-            notes = [f"{k:.0f} {word}" for k, word in [(wrong, "wrong"), (loud.sum(), "loud")] if k]
-            cells.append(", ".join([f"{100 * rate.mean():.1f}", *notes]))
-        totals.append(sum(seconds.sum() for _, _, seconds, _ in runs))
-        print_row(departure, *cells, f"{totals[-1] / totals[0]:.1f}")
+# ---- The ablation ----
+
+
+class Departure(NamedTuple):
+    """A numbered departure of ers.py, a target that shows what it buys, and how to take it out."""
+
+    label: str
+    target: str
+    undo: dict[str, Any]  # new values for fields of Config, or for names in ers.py
+    n: int | None = None  # if the usual one would not show it
+    search: int = 20_000  # evaluations allowed besides three for each draw
+
+
+def departures() -> list[Departure]:
+    import ers
+
+    def as_in_paper(*fields: str) -> dict[str, Any]:
+        return {name: getattr(ers.PAPER, name) for name in fields}
+
+    def unchunked(kernel: Callable, mixture: Any, *arrays: Any) -> Array:
+        return np.array(kernel(mixture, *arrays))
+
+    def unit_widths(target: Any, peak: Array, *_: Any) -> tuple[Array, float]:
+        return np.ones(len(peak)), 0
+
+    def weights_f(cache: Any) -> Array:
+        return np.exp(cache.log_f - cache.log_f.max())
+
+    def whole_cache(cache: Any, rng: Any) -> tuple[Array, Array]:
+        return cache.points, ers.em_weights(cache) / ers.em_weights(cache).mean()
+
+    def log2_count(cache: Any, *_: Any) -> int:
+        return int(max(1, min(math.log2(cache.n_drawn()), cache.n_drawn() / 30)))
+
+    def not_grown(g: Any, *_: Any) -> Any:
+        return replace(g)
+
+    def fixed_batch(run: Any, spent: int, needed: float, config: Any) -> int:
+        return int(np.clip(needed, 1, 500 * math.log(run.state.g.n_used() + 1)))
+
+    return [
+        Departure("1 wide components", "cauchy", as_in_paper("wide_weight")),
+        Departure("2 full covariances", "banana", {"OTHER_KIND_ABOVE": 1e9, "SHAKEN_BY": 1e9}),
+        Departure("3 shear", "ridge", as_in_paper("shear_above")),
+        Departure("4 fixed shapes", "peakiness-20", {"in_chunks": unchunked}),
+        Departure("5 bounded cache", "sine-1d", {"CACHED_PER_SLOT": 10**9}, n=3_000_000),
+        Departure("6 height", "pole-at-bound", {"log_gaps": lambda box, x: np.zeros(len(x))}),
+        Departure("7 own widths", "narrow-modes", {"spread": unit_widths}),
+        Departure("8 ladder", "pole-inside", {"RUNG": 1}),
+        Departure("9 scouts", "far-mode", {"scouts": 5, "waves": 0}),
+        Departure("10 search on", "rugged", {"DEEP": np.inf}, search=300_000),
+        Departure("11 EM weights", "banana", {"em_weights": weights_f}),
+        Departure("12 EM resample", "sine-2d", {"resample": whole_cache}),
+        Departure("13 pseudo-count", "banana", {"PSEUDO_COUNT": 1e-6}),
+        Departure("14 K'", "ring", {"component_count": log2_count}),
+        Departure("15 growth", "ring", {"grown": not_grown}),
+        Departure("16 sharpening", "sine-2d", as_in_paper("sharpness")),
+        Departure("17 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
+        Departure("18 worst points", "banana", {"WORST_SHARE": 0}),
+        Departure("19 tail margin", "banana", {"MARGIN_POINTS": 0}),
+        Departure("20 probes", "banana", as_in_paper("probes")),
+        Departure("21 deciding again", "banana", as_in_paper("decide_again")),
+        Departure("22 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),
+        Departure("23 schedule", "clutter-1d", as_in_paper("refit_growth", "min_gain", "pauses")),
+        Departure("24 least draws", "spike", {"min_draws": 0}, n=200),
+    ]
+
+
+def measure_without(undo: dict[str, Any], name: str, n: int, budget: int, key: int) -> Measurement:
+    """Measure with some of ers changed. A run that raises before it draws accepts nothing."""
+    import ers
+
+    config = ers.Config()
+    with ExitStack() as patches:
+        for attribute, value in undo.items():
+            if hasattr(config, attribute) and not callable(value):
+                config = replace(config, **{attribute: value})
+            else:
+                patches.enter_context(mock.patch.object(ers, attribute, value))
+        try:
+            return measure(named(name), n, key, config, budget)
+        except ers.SamplingError:
+            return Measurement(0, math.nan, math.nan, loud=True)
+
+
+def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
+    """Take out each departure in turn, on its own target or on those named."""
+
+    @cache
+    def with_all(name: str, n: int, budget: int) -> Any:
+        measure_without(
+            {}, name, n, budget, key=0
+        )  # Compile first, so that neither side pays for it.
+        return repeat(name, keys, partial(measure_without, {}, name, n, budget))
+
+    def cell(runs: Any) -> str:
+        rate = f"{100 * runs.rate.mean():.1f} ± {100 * runs.rate.std():.1f}"
+        return ", ".join(filter(None, [rate, trouble(runs)]))
+
+    print_head("departure", "target", "n", "with it, %", "without, %", "time ratio")
+    for number, departure in enumerate(departures(), 1):
+        if only and number not in only:
+            continue
+        for name in names or [departure.target]:
+            size = n if names else departure.n or n
+            settings = name, size, 3 * size + departure.search
+            usual = with_all(*settings)
+            runs: Any = repeat(name, keys, partial(measure_without, departure.undo, *settings))
+            ratio = np.median(runs.seconds) / np.median(usual.seconds)
+            print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), f"{ratio:.1f}")
 
 
 # ---- The reach of the search ----
@@ -306,7 +545,10 @@ def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -
     return bool((second > first).sum() >= 5)
 
 
-def reach(keys: int, config: Any) -> None:
+def reach(keys: int, scouting: bool) -> None:
+    import ers
+
+    config = ers.Config() if scouting else ers.Config(scouts=20, waves=0, spread_drop=5)
     cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
     print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
     for dim in (1, 2, 3):
@@ -320,7 +562,7 @@ def reach(keys: int, config: Any) -> None:
 def draw_with_ers(name: str, n: int) -> Array:
     import ers
 
-    benchmark = BENCHMARKS[name]
+    benchmark = named(name)
     return ers.sample(benchmark.log_density, n, key=0, progress=False, **benchmark.domain).samples
 
 
@@ -328,7 +570,7 @@ def draw_with_nuts(name: str, n: int) -> Array:
     import jax
     from numpyro.infer import MCMC, NUTS
 
-    benchmark = BENCHMARKS[name]
+    benchmark = named(name)
     with jax.enable_x64(True):
         kernel = NUTS(potential_fn=lambda x: -benchmark.log_density(x))
         chain = MCMC(kernel, num_warmup=1000, num_samples=n, progress_bar=False)
@@ -368,7 +610,7 @@ def child(sampler: str, name: str, n: str, launched: str) -> None:
         time.perf_counter() - began,
         peak / (1e6 if sys.platform == "darwin" else 1e3),
     )
-    print(json.dumps([fresh, again, megabytes, BENCHMARKS[name].fit_test(draws)]))
+    print(json.dumps([fresh, again, megabytes, named(name).fit_test(draws)]))
 
 
 def run_child(sampler: str, name: str, n: int) -> list[float]:
@@ -383,15 +625,18 @@ def peers(repeats: int) -> None:
         ("clutter-1d", 10**5, "inversion"),
         ("peakiness-20", 10**6, "inversion"),
         ("peakiness-20", 10**7, "inversion"),
+        ("logistic-10000", 2000, "NUTS"),
+        ("logistic-100000", 2000, "NUTS"),
     ]
     print_head("target", "n", "sampler", "fresh s", "ratio", "again s", "ratio", "peak MB", "p")
     for name, n, peer in races:
+        samplers = [peer, "ers"]
         if peer == "NUTS" and not importlib.util.find_spec("numpyro"):
             print_row(name, f"{n:,}", peer, "skipped: pip install numpyro")
-            continue
-        runs = [[run_child(sampler, name, n) for sampler in (peer, "ers")] for _ in range(repeats)]
+            samplers = ["ers"]
+        runs = [[run_child(sampler, name, n) for sampler in samplers] for _ in range(repeats)]
         medians = np.median(runs, axis=0)
-        for sampler, (fresh, again, peak, p_value) in zip((peer, "ers"), medians):
+        for sampler, (fresh, again, peak, p_value) in zip(samplers, medians):
             times = (fresh, fresh / medians[0, 0], again, again / medians[0, 1])
             cells = [*(f"{t:.2f}" for t in times), f"{peak:.0f}", f"{p_value:.2g}"]
             print_row(name, f"{n:,}", sampler, *cells)
@@ -411,6 +656,65 @@ def resumed() -> None:
     print(f"\n1,000 more draws from start: {milliseconds:.0f} ms, {evaluations:.0f} evaluations")
 
 
+# ---- Curved targets, beside the peers ----
+
+PRIOR_BOX = np.array(
+    [[-8.0, -8], [8, 40]]
+)  # Nautilus needs one. It holds all but 1e-9 of the mass.
+
+
+def effective_with_nautilus(log_density: Callable, n: int, key: int) -> float:
+    from nautilus import Sampler
+
+    low, high = PRIOR_BOX
+    options = {"n_dim": 2, "vectorized": True, "seed": key}
+    sampler = Sampler(lambda u: low + u * (high - low), log_density, **options)
+    sampler.run(n_eff=n)
+    return sampler.n_eff / sampler.n_like
+
+
+def effective_with_emcee(log_density: Callable, n: int, key: int) -> float:
+    """One over the longest autocorrelation time, from 32 walkers that each take n steps."""
+    import emcee
+
+    start = emcee.State(
+        np.random.default_rng(key).normal(size=(32, 2)),
+        random_state=np.random.RandomState(key).get_state(),
+    )
+    sampler = emcee.EnsembleSampler(32, 2, log_density, vectorize=True)
+    sampler.run_mcmc(start, n)
+    return 1 / sampler.get_autocorr_time(discard=n // 10, tol=0).max()
+
+
+def effective_with_ers(log_density: Callable, n: int, key: int) -> float:
+    import ers
+
+    low, high = PRIOR_BOX
+    return ers.sample(log_density, n, key=key, low=low, high=high, progress=False).acceptance_rate
+
+
+def curved(names: list[str], n: int, keys: int) -> None:
+    """Effective draws for each evaluation, with every sampler on the same box."""
+    samplers = {
+        "ers": effective_with_ers,
+        "nautilus": effective_with_nautilus,
+        "emcee": effective_with_emcee,
+    }
+    print_head("target", "sampler", "effective %", "seconds")
+    for name in names:
+        for label, effective in samplers.items():
+            if not importlib.util.find_spec(label):
+                print_row(name, label, "skipped: pip install nautilus-sampler emcee")
+                continue
+            began = time.perf_counter()
+            share = np.mean([effective(named(name).log_density, n, key) for key in range(keys)])
+            seconds = (time.perf_counter() - began) / keys
+            print_row(name, label, f"{100 * share:.1f}", f"{seconds:.0f}")
+
+
+# ---- The command ----
+
+
 def count(text: str) -> int:
     if not (float(text) >= 1 and float(text).is_integer()):
         raise ValueError(text)
@@ -422,12 +726,19 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("names", nargs="*", metavar="TARGET", help=", ".join(BENCHMARKS | HARD))
     parser.add_argument("-n", type=count, default=100_000, help="draws in a run (100,000)")
     parser.add_argument("--keys", type=count, help="runs of each row")
-    parser.add_argument("--config", choices=["default", "paper"], help="measure only this one")
+    parser.add_argument(
+        "--config",
+        choices=["default", "paper", "published"],
+        help="measure only ers.sample, ers.sample with ers.PAPER, or ers.sample_as_published",
+    )
+    parser.add_argument("--only", type=count, nargs="+", help="the departures to take out")
     mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--full", action="store_true", help="the paper's protocol, for both configs")
+    mode.add_argument("--full", action="store_true", help="the paper's protocol, for both samplers")
     mode.add_argument("--ablation", action="store_true", help="take out each departure in turn")
     mode.add_argument("--reach", action="store_true", help="how far the search finds a small mode")
+    mode.add_argument("--lost", action="store_true", help="how often Algorithm 2 misses a mode")
     mode.add_argument("--peers", action="store_true", help="time and memory beside other samplers")
+    mode.add_argument("--curved", action="store_true", help="bent ridges beside nautilus and emcee")
     mode.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
     args = parser.parse_args(argv)
     if unknown := set(args.names) - {*BENCHMARKS, *HARD}:
@@ -436,13 +747,16 @@ def main(argv: list[str] | None = None) -> None:
         child(*args.child)
     elif args.peers:
         peers(args.keys or 3)
+    elif args.curved:
+        curved(args.names or ["banana", "rosenbrock", "ring"], args.n, args.keys or 1)
+    elif args.lost:
+        lost_modes(args.keys or 100)
     elif args.reach:
-        reach(args.keys or 20, without("search" if args.config == "paper" else "nothing"))
+        reach(args.keys or 20, scouting=args.config != "paper")
     elif args.ablation:
-        names = args.names or ["peakiness-20", "clutter-2d", "sine-2d", *HARD]
-        ablation(names, args.n, args.keys or 3)
+        ablation(args.names, args.n, args.keys or 5, args.only)
     else:
-        configs = [args.config] if args.config else ["default", "paper"][: 1 + args.full]
+        configs = [args.config] if args.config else ["default", "published"][: 1 + args.full]
         names = args.names or ([*BENCHMARKS] if args.full else QUICK)
         acceptance(names, args.n, args.keys or (10 if args.full else 1), configs)
 

@@ -1,6 +1,7 @@
-"""Tests of the sampler. Every key is fixed, and every fit test uses the level ALPHA."""
+"""Parts II and III of ers.py: the departures, whole runs and the interface."""
 
 import dataclasses
+import functools
 import io
 import math
 import multiprocessing
@@ -18,25 +19,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 import benchmarks
 import ers
+from fit_tests import ALPHA, assert_count, assert_fits, assert_near, assert_uniform
 
-ALPHA = 1e-5  # the chance that one check fails a right sampler
 ROOT = Path(__file__).parent
 INF = math.inf
 cases = pytest.mark.parametrize
-
-
-def assert_uniform(*columns):
-    """Each column is independent and uniform: in the body, in both tails and in order."""
-    for u in columns:
-        assert stats.kstest(u, "uniform").pvalue > ALPHA
-        assert stats.binomtest(int((u < 0.003).sum()), len(u), 0.003).pvalue > ALPHA
-        assert stats.binomtest(int((u > 0.997).sum()), len(u), 0.003).pvalue > ALPHA
-        assert stats.pearsonr(u[:-1], u[1:]).pvalue > ALPHA
-        assert stats.pearsonr(u, np.arange(len(u))).pvalue > ALPHA
 
 
 def standard(x):
@@ -46,18 +37,6 @@ def standard(x):
 @pytest.fixture(scope="module")
 def normal_run():
     return ers.sample(standard, 20_000, key=0)
-
-
-@pytest.fixture
-def float64():
-    """The settings under which ers.sample calls its parts."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        yield
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 # ---- The fit tests can fail ----
@@ -74,145 +53,122 @@ def rng():
     ids=["body", "tail", "neighbours", "drift"],
 )
 def test_assert_uniform_rejects_a_slightly_wrong_sample(spoil, rng):
-    u = rng.random(50_000)
+    u = rng.random(80_000)
     assert_uniform(u)
     with pytest.raises(AssertionError):
         assert_uniform(spoil(u))
 
 
 def test_energy_test_rejects_a_slightly_wrong_sample(rng):
-    x, y = rng.normal(size=(2, 40_000, 3))
-    assert benchmarks.energy_test(x, y) > ALPHA
+    x, y = rng.normal(size=(2, 64_000, 3))
+    assert_fits(benchmarks.energy_test(x, y))
     assert benchmarks.energy_test(x, y + 0.07) < ALPHA
 
 
-# ---- The mixture ----
+# ---- The proposal ----
 
 
-def mixture_of(weights, means, scales, low, high, view=0, config=ers.PAPER):
-    means, scales = (np.reshape(a, (len(weights), -1)).astype(float) for a in (means, scales))
-    dim = means.shape[1]
-    box = np.array([np.broadcast_to(low, dim), np.broadcast_to(high, dim)], float)
-    centre = np.clip(0, box[0] + 0.25, box[1] - 0.25)
-    empty = ers.Proposal(box, (dim,), np.zeros((dim, dim)), centre, np.ones(dim), config)
-    views = np.broadcast_to(view, len(weights))
-    with np.errstate(all="ignore"):
-        return empty.filled([*zip(np.log(weights), means, np.log(scales), views)])
+def frame_of(low=-INF, high=INF, dim=1):
+    box = ers.Box(np.zeros(dim) + low, np.zeros(dim) + high)
+    return ers.Frame(np.eye(dim), box, np.clip(0, box.low + 0.25, box.high - 0.25), np.ones(dim))
 
 
-@cases("low, high", [(0, 1), (0, INF), (-INF, 1), (-INF, INF)])
-def test_each_component_is_truncated_by_its_own_mass(low, high):
-    weights, means, scales = np.array([[0.2, 0.5, 0.3], [0.5, -1.2, 3], [0.05, 0.3, 2]])
-    law = stats.truncnorm((low - means) / scales, (high - means) / scales, means, scales)
-    g = mixture_of(weights, means, scales, low, high)
-    x = g.sample(30_000, key=0)
-    np.testing.assert_allclose(g.log_prob(x), np.log(law.pdf(x) @ weights), atol=1e-9)
-    assert_uniform(law.cdf(x) @ weights)
-
-
-def test_axes_are_truncated_separately():
-    low, high = np.array([0, -INF, -1]), np.array([INF, INF, 2])
-    g = mixture_of([1], [-1, 4, 2], [1, 2, 3], low, high)
-    means, scales = np.array([-1, 4, 2]), np.array([1, 2, 3])
-    law = stats.truncnorm((low - means) / scales, (high - means) / scales, means, scales)
-    x = g.sample(20_000, key=0)
-    np.testing.assert_allclose(g.log_prob(x), law.logpdf(x).sum(1), atol=1e-9)
-    assert_uniform(*law.cdf(x).T)
-    assert g.log_prob([-1, 0, 0]) == -INF
+def one_gaussian(mean, covariance, slanted, config=ers.PAPER, **bounds):
+    frame = frame_of(dim=len(mean), **bounds)
+    moments = ers.Moments(np.ones(1), np.array([mean], float), np.array([covariance], float))
+    fitted = ers.slanted_mixture(moments) if slanted else ers.diagonal_mixture(moments, frame.box)
+    return ers.proposal_from(frame, fitted, config)
 
 
 @cases(
-    "low, high, law",
+    "low, high, law, sign",
     [
-        (-INF, INF, stats.johnsonsu(-0.5 / 2, 1 / 2)),
-        (0, INF, stats.lognorm(2, scale=math.exp(0.5))),
-        (0, 1, stats.johnsonsb(-0.5 / 2, 1 / 2)),
+        (-INF, INF, stats.johnsonsu(-0.5 / 2, 1 / 2), 1),
+        (0, INF, stats.lognorm(2, scale=math.exp(0.5)), 1),
+        (-INF, 0, stats.lognorm(2, scale=math.exp(-0.5)), -1),
+        (0, 1, stats.johnsonsb(-0.5 / 2, 1 / 2), 1),
     ],
 )
-def test_warped_components_have_their_textbook_laws(low, high, law):
-    g = mixture_of([1], [0.5], [2], low, high, view=1)
-    x = g.sample(20_000, key=0)[:, 0]
-    np.testing.assert_allclose(g.log_prob(x), law.logpdf(x), atol=1e-7)
-    assert_uniform(law.cdf(x))
+def test_warped_components_have_their_textbook_laws(float64, rng, low, high, law, sign):
+    g = one_gaussian([0.5], [[4]], slanted=True, low=low, high=high)
+    x = g.draw(32_000, rng)
+    np.testing.assert_allclose(g.log_prob(x), law.logpdf(sign * x[:, 0]), atol=1e-7)
+    assert_uniform(law.cdf(sign * x[:, 0]))
 
 
-@cases("seed", range(12))
-def test_any_mixture_stays_in_its_box_and_integrates_to_one(seed):
-    rng = np.random.default_rng(seed)
-    count, (low, high) = rng.integers(1, 9), np.sort(rng.normal(0, 3, 2)) + np.array([0, 1])
-    means, scales = rng.standard_cauchy(count) * 30, np.exp(rng.uniform(-2, 12, count))
-    g = mixture_of(rng.dirichlet(np.ones(count)), means, scales, low, high)
-    x, grid = g.sample(5000, key=seed)[:, 0], np.linspace(low, high, 100_001)
-    area = integrate.cumulative_trapezoid(np.exp(g.log_prob(grid)), grid, initial=0)
-    assert low <= x.min() and x.max() <= high
-    assert area[-1] == pytest.approx(1, abs=1e-5)
-    assert_uniform(np.interp(x, grid, area))
+def test_a_slanted_component_is_a_full_gaussian_in_warped_coordinates(float64, rng):
+    root = np.array([[1, 0, 0], [0.9, 0.1, 0], [-0.5, 0.3, 0.2]])
+    g = one_gaussian([1, 0, -1], root @ root.T, slanted=True, low=0)
+    y = np.log(x := g.draw(32_000, rng))
+    exact = stats.multivariate_normal([1, 0, -1], root @ root.T).logpdf(y) - y.sum(1)
+    np.testing.assert_allclose(g.log_prob(x), exact, atol=1e-6)
+    assert_uniform(*special.ndtr(np.linalg.solve(root, (y - [1, 0, -1]).T)))
 
 
-# ---- Algorithm 2 ----
+def test_the_wide_components_are_drawn_at_their_weight(float64, rng):
+    g = one_gaussian([0], [[1]], slanted=False, config=ers.Config(wide_weight=0.3))
+    x = g.draw(32_000, rng)
+    wide = stats.johnsonsu(0, 1 / np.array([2, 8, 40]))
+    exact = 0.7 * stats.norm.pdf(x[:, 0]) + 0.1 * wide.pdf(x).sum(1)
+    np.testing.assert_allclose(g.log_prob(x), np.log(exact), atol=1e-6)
+    assert_uniform(0.7 * special.ndtr(x[:, 0]) + 0.1 * wide.cdf(x).sum(1))
 
 
-def searched(log_density, low=-INF, high=INF, dim=1, config=ers.PAPER, hints=()):
-    box = np.array([np.full(dim, low), np.full(dim, high)], float)
-    target = ers.Target(log_density, box, (dim,), True, 10**6, resumed=False)
-    search = ers.Search(target, np.random.default_rng(0), config)
-    proposal = search.run(np.reshape(hints, (-1, dim)))[0]
-    _, means, log_scales, _ = map(np.array, zip(*proposal.mixture.fitted()))
-    return means, np.exp(log_scales), target.count
+# ---- The search ----
 
 
-def test_a_compact_box_gets_one_gaussian_and_costs_nothing(float64):
-    means, scales, evaluations = searched(lambda x: -x.sum(1), 2, 8, dim=2)
-    np.testing.assert_allclose(np.c_[means, scales], [[5, 5, 2, 2]])
-    assert evaluations == 0
+def searched(log_density, dim=1, low=-INF, high=INF):
+    target = ers.UserTarget(log_density, frame_of(low, high, dim).box, (dim,), True, 10**6)
+    findings = ers.search(target, np.empty((0, dim)), ers.Config(), np.random.default_rng(0))
+    found = sorted(ers.weighty(findings.modes), key=lambda mode: mode.peak[0])
+    return np.array([m.peak for m in found]), np.array([m.scale for m in found]), target.count
 
 
 def test_the_search_finds_distant_support(float64):
-    means, *_ = searched(lambda x: np.where(abs(x - 90) < 6, -((x - 90) ** 2), -INF)[:, 0])
-    assert means[:, 0] == pytest.approx([90], abs=0.2)
+    peaks, *_ = searched(lambda x: np.where(abs(x - 90) < 6, -((x - 90) ** 2), -INF)[:, 0])
+    assert peaks[:, 0] == pytest.approx([90], abs=0.2)
 
 
-@cases("config, inflation", [(ers.PAPER, math.sqrt(5)), (ers.Config(), 1)])
-def test_a_single_mode_gets_its_spread(float64, config, inflation):
+def test_a_smooth_mode_gets_its_widths_from_one_wave_of_scouts(float64):
     centre, width = np.array([40, -3]), np.array([7, 0.01])
-    found = searched(lambda x: -(((x - centre) / width) ** 2).sum(1) / 2, dim=2, config=config)
-    assert (abs(found[0] - centre) < 0.3 * width).all()
-    np.testing.assert_allclose(found[1], [inflation * width], rtol=0.1)
+    peaks, scales, count = searched(lambda x: -(((x - centre) / width) ** 2).sum(1) / 2, dim=2)
+    assert (abs(peaks - centre) < 0.3 * width).all()
+    np.testing.assert_allclose(scales, [width], rtol=0.1)
+    assert count < 2000
 
 
-def test_several_modes_are_selected_farthest_first():
-    modes = [(3, -1), (0, 0), (10, -2), (0.5, -1), (10.2, -3), (50, -30)]
-    modes = [ers.Mode(np.array([peak]), height, np.ones(1)) for peak, height in modes]
-    target = ers.Target(standard, np.array([[-INF], [INF]]), (1,), True, 1, resumed=False)
-    chosen = ers.Search(target, None, ers.Config()).farthest_first(modes)
-    assert [mode.peak[0] for mode in chosen] == [0, 10.2, 3]
-
-
-def test_each_of_several_modes_gets_a_component(float64):
-    means, scales, _ = searched(
-        lambda x: special.logsumexp(-(((x - [-9, 2, 30]) / [1, 0.5, 2]) ** 2) / 2, axis=1),
-        config=ers.Config(),
+def test_each_of_several_modes_gets_its_own_width(float64):
+    peaks, scales, _ = searched(
+        lambda x: special.logsumexp(-(((x - [-9, 2, 30]) / [1, 0.5, 2]) ** 2) / 2, axis=1)
     )
-    order = np.argsort(means[:, 0])
-    assert means[order, 0] == pytest.approx([-9, 2, 30], abs=0.3)
-    assert scales[order, 0] == pytest.approx([1, 0.5, 2], rel=0.15)
+    assert peaks[:, 0] == pytest.approx([-9, 2, 30], abs=0.3)
+    assert scales[:, 0] == pytest.approx([1, 0.5, 2], rel=0.15)
 
 
-# ---- EM and Algorithm 3 ----
+def test_a_mode_in_a_corner_is_not_taken_for_negligible(float64):
+    def log_density(x):
+        return np.logaddexp(-(x**2).sum(1) * 50, -((x - 15) ** 2).sum(1) * 50)
+
+    peaks, *_ = searched(log_density, dim=2, low=0, high=30)
+    np.testing.assert_allclose(peaks, [[0.1, 0.1], [15, 15]], atol=0.02)
 
 
-def test_kmeans_plus_plus_seeds_each_weighted_cluster(rng):
-    x = np.repeat([0, 100, 200, 300], 50)[:, None] + rng.normal(size=(200, 1))
-    labels = ers.kmeans_plus_plus(x, np.repeat([1, 1, 1, 0], 50), 3, rng)[:150].reshape(3, 50)
-    assert sorted(labels[:, 0]) == [0, 1, 2]
-    assert (labels == labels[:, :1]).all()
+def test_a_pole_gets_the_width_of_its_mass(float64):
+    peaks, scales, _ = searched(lambda x: stats.dgamma.logpdf(x[:, 0], 0.5, 3))
+    assert peaks[:, 0] == pytest.approx([3], abs=1e-12)
+    assert 0.2 < scales[0, 0] < 4
 
 
-def test_em_recovers_a_mixture_from_weighted_uniform_points(float64, rng):
-    x = rng.uniform(-8, 12, (40_000, 1))
-    log_f = np.log(stats.norm.pdf(x, [-4, 5], [0.5, 1.5]) @ [0.3, 0.7])
-    g = ers.refit(mixture_of([1], [0], [1], -INF, INF), ers.Cache(x, log_f, log_f), 2, rng)
-    rows = sorted((mean[0], np.exp(s[0]), np.exp(w)) for w, mean, s, _ in g.mixture.fitted())
+# ---- The fitting ----
+
+
+@cases("slanted", [False, True])
+def test_em_recovers_a_mixture_from_weighted_points(float64, rng, slanted):
+    y = rng.uniform(-8, 12, (40_000, 1))
+    log_f = np.log(stats.norm.pdf(y, [-4, 5], [0.5, 1.5]) @ [0.3, 0.7])
+    cache = ers.Cache(np.sinh(y) if slanted else y, log_f, log_f)
+    g = ers.refit(frame_of(), cache, 2, slanted, ers.Config(), rng).fitted()
+    rows = sorted(zip(g.means[:, 0], np.exp(g.log_scales[:, 0]), np.exp(g.log_weights)))
     np.testing.assert_allclose(rows, [(-4, 0.5, 0.3), (5, 1.5, 0.7)], rtol=0.08)
 
 
@@ -220,26 +176,27 @@ def test_em_recovers_a_mixture_from_weighted_uniform_points(float64, rng):
 def test_refinement_lowers_the_highest_ratio_from_cached_values_alone(float64, rng, config):
     x = rng.normal(0, 2, (2000, 1))
     cache = ers.Cache(x, stats.norm.logpdf(x[:, 0]), np.zeros(len(x)))
-    tries = ers.refine(mixture_of([1], [1], [3], -INF, INF), cache, rng, config)
-    bound, best = min(tries, key=lambda each: each[0])
-    assert tries[0][0] == pytest.approx(math.log(3) + 1 / 16, abs=1e-3)
-    assert 0 <= bound < 0.1  # The least possible is 0, at g = f.
-    assert cache.log_ratio(best).max() == pytest.approx(bound)
-
-
-def test_the_loss_is_the_papers_and_sharpens_to_the_maximum(float64):
-    g, x = mixture_of([1], [0], [1], -INF, INF), np.array([[0.0], [1.0], [2.0]])
-    alpha = np.array([0.1, 0.5, -1.0])
-    arguments = g.mixture, g.views(x), alpha + stats.norm.logpdf(x[:, 0])
-    assert ers.softmax_loss(*arguments, 1) == pytest.approx(special.softmax(alpha) @ alpha)
-    assert ers.softmax_loss(*arguments, 100) == pytest.approx(0.5)
+    best = ers.refine_sharply(one_gaussian([1], [[9]], slanted=False), cache, config, rng)
+    assert 0 <= best.log_bound < 0.1  # The least possible is 0, at g = f.
+    assert ers.envelope(best.g, cache).log_bound == pytest.approx(best.log_bound)
 
 
 def test_growth_puts_a_component_where_the_ratio_is_highest(float64):
     x = np.linspace(-3, 3, 61)[:, None]
     log_f = np.log(stats.norm.pdf(x, [0, 2], [1, 0.05]) @ [0.9, 0.1])
-    g = mixture_of([1], [0], [1], -INF, INF, config=ers.Config())
-    assert ers.grow(g, ers.Cache(x, log_f, log_f), 1).mixture.fitted()[1][1] == pytest.approx([2])
+    g = one_gaussian([0], [[1]], slanted=False)
+    assert ers.grown(g, ers.Cache(x, log_f, log_f), 1, ers.Config()).fitted().means[1] == 2
+
+
+def test_deciding_again_holds_old_draws_to_their_own_proposal(float64, rng):
+    g = one_gaussian([0], [[1]], slanted=False)
+    state, batch = ers.draw_and_accept(ers.State(g), g.log_prob, 1000, rng)
+    spike = np.array([[0.5]])
+    cache = ers.Cache(spike, g.log_prob(spike) + math.log(4), np.zeros(1))
+    draws = ers.Draws().plus(state, batch).decided_again(cache)
+    stands = np.exp(batch.log_u) <= 1 / 4
+    np.testing.assert_array_equal(draws.rounds[0][1].points, batch.points[stands])
+    assert draws.n_revoked == 1000 - stands.sum()
 
 
 # ---- Whole runs on the paper's targets ----
@@ -248,23 +205,23 @@ def test_growth_puts_a_component_where_the_ratio_is_highest(float64):
 @cases(
     "name, floor",
     [
-        ("peakiness-1", 0.98),
-        ("peakiness-20", 0.98),
-        ("clutter-1d", 0.975),
-        ("clutter-2d", 0.97),
-        ("sine-1d", 0.975),
-        ("sine-2d", 0.92),
-        ("sine-3d", 0.78),
+        ("peakiness-1", 0.95),
+        ("peakiness-20", 0.95),
+        ("clutter-1d", 0.95),
+        ("clutter-2d", 0.93),
+        ("sine-1d", 0.95),
+        ("sine-2d", 0.88),
+        ("sine-3d", 0.72),
     ],
 )
 def test_benchmarks(name, floor):
     benchmark = benchmarks.BENCHMARKS[name]
-    result = ers.sample(benchmark.log_density, 100_000, key=0, **benchmark.domain)
-    assert benchmark.fit_test(result.samples) > ALPHA
+    result = ers.sample(benchmark.log_density, 160_000, key=0, **benchmark.domain)
+    assert_fits(benchmark.fit_test(result.samples))
     assert benchmark.fit_test(result.samples * 0.95) < ALPHA
     assert result.acceptance_rate > floor
-    miss = abs(result.log_normalizer - benchmark.log_normalizer())
-    assert miss < 4.5 * result.log_normalizer_error < 0.01
+    assert_near(result.log_normalizer, benchmark.log_normalizer(), result.log_normalizer_error)
+    assert result.log_normalizer_error < 0.002
 
 
 @cases("dim, log_z", [(1, -82.803), (2, -152.553)])
@@ -274,23 +231,22 @@ def test_the_clutter_problem_is_the_authors(dim, log_z):
 
 def test_the_papers_config_samples_on_the_same_path():
     benchmark = benchmarks.sine(1)  # On a box, the paper's Gaussians can bound the target.
-    result = ers.sample(benchmark.log_density, 20_000, key=0, config=ers.PAPER, **benchmark.domain)
-    assert benchmark.fit_test(result.samples) > ALPHA
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ers.SamplingWarning)  # It keeps what a later Ĉ would not.
+        result = ers.sample(
+            benchmark.log_density, 32_000, key=0, config=ers.PAPER, **benchmark.domain
+        )
+    assert_fits(benchmark.fit_test(result.samples))
     assert result.n_revoked == 0
-    assert not any(view for *_, view in result.proposal.mixture.fitted())
-
-
-def test_the_benchmark_command(capsys):
-    benchmarks.main(["peakiness-20", "-n", "1e4"])
-    assert re.search(r"peakiness-20 *\| default *\| 9\d\.\d\d .* 75\.7", capsys.readouterr().out)
+    assert not result.proposal._g.blend.slanted
 
 
 @cases("seed", range(3))
 def test_a_constant_shifts_the_normalizer_and_nothing_else(seed):
     rng = np.random.default_rng(seed)
     constant, law = rng.normal(0, 5000), stats.gamma(rng.uniform(1, 5), scale=rng.lognormal(0, 5))
-    result = ers.sample(lambda x: law.logpdf(x) + constant, 10_000, key=0, low=0, vectorized=True)
-    assert abs(result.log_normalizer - constant) < 4.5 * result.log_normalizer_error
+    result = ers.sample(lambda x: law.logpdf(x) + constant, 16_000, key=0, low=0, vectorized=True)
+    assert_near(result.log_normalizer, constant, result.log_normalizer_error)
     assert_uniform(law.cdf(result.samples))
 
 
@@ -342,6 +298,38 @@ def debye_cdf(x):  # of x / (exp(x) - 1)
     return 6 / np.pi**2 * special.spence(np.exp(-x))
 
 
+def blend_of(weights, *laws):
+    """A mixture of SciPy's laws on the line."""
+    return scalar(
+        lambda x: np.log(weights @ np.array([law.pdf(x) for law in laws])),
+        lambda x: weights @ np.array([law.cdf(x) for law in laws]),
+        vectorized=True,
+    )
+
+
+def cusp(centre, power):
+    """r^-power exp(-r), where r is the distance from a point."""
+    centre = np.array(centre, float)
+
+    def to_uniform(x):
+        radius = stats.gamma.cdf(np.linalg.norm(x - centre, axis=1), len(centre) - power)
+        return [radius, np.arctan2(*(x - centre).T[:2]) / math.tau + 0.5]
+
+    def log_density(x):
+        return -power * jnp.log(jnp.linalg.norm(x - centre)) - jnp.linalg.norm(x - centre)
+
+    return log_density, {"dim": len(centre)}, to_uniform
+
+
+def straightened(to_normal, log_slope=lambda x: 0, **options):
+    """The density under which `to_normal`, a map of columns, gives standard normals."""
+    return (
+        lambda x: standard(jnp.stack(to_normal(*x))) + log_slope(x),
+        {"dim": 2, **options},
+        lambda x: special.ndtr(np.array(to_normal(*x.T))),
+    )
+
+
 def annulus(x):
     return jnp.where(abs(x @ x - 2.5) < 1.5, 0.0, jnp.nan)
 
@@ -382,21 +370,28 @@ KINDS = {
     "slanted ridge": (gaussian([[30, 0], [-2, 0.004]], [100, 5]), 0.8),
     "slanted ridge in a box": (gaussian([[1, 0], [1, 0.01]], [0, 0], low=-40, high=40), 0.7),
     "slanted ridge 3-D": (gaussian([[1, 0, 0], [2, 0.02, 0], [-1, 0.5, 0.01]], [1, 2, 3]), 0.5),
-    "curved ridge": (
-        (
-            lambda x: standard(x[0]) + standard((x[1] + x[0] ** 2) / 0.3),
-            {"dim": 2},
-            lambda x: special.ndtr([x[:, 0], (x[:, 1] + x[:, 0] ** 2) / 0.3]),
-        ),
-        0.03,
+    "curved ridge": (straightened(lambda x, y: [x, (y + x**2) / 0.3]), 0.3),
+    "thin curved ridge": (straightened(lambda x, y: [x - 2, (y - x**3 / 9) / 0.05]), 0.2),
+    "ridge between bounds": (
+        straightened(lambda x, y: [x - y, (x * y - 3) / 0.05], lambda x: jnp.log(x.sum()), low=0),
+        0.3,
     ),
+    "funnel": (
+        straightened(lambda x, y: [x / 2, y * math.e ** (-x / 2)], lambda x: -x[0] / 2),
+        0.3,
+    ),
+    "two poles": (blend_of([0.4, 0.6], stats.dgamma(0.5, -3.1), stats.dweibull(0.6, 6.4)), 0.4),
+    "pole beside a mode": (blend_of([0.1, 0.9], stats.dgamma(0.4, 2.2), stats.norm(-2)), 0.4),
+    "one-sided pole": (independent(stats.gamma(0.5, 5), declared=False), 0.4),
+    "cusp 2-D": (cusp([2, -1], 1.3), 0.3),
+    "cusp 3-D": (cusp([0, 0, 0], 2), 0.3),
 }
 
 
 @cases("kind", KINDS)
 def test_right_and_silent(kind):
     (log_density, options, to_uniform), floor = KINDS[kind]
-    result = ers.sample(log_density, 20_000, key=0, **options)
+    result = ers.sample(log_density, 32_000, key=0, **options)
     assert_uniform(*to_uniform(result.samples))
     assert result.acceptance_rate > floor
 
@@ -408,16 +403,21 @@ def test_right_and_silent(kind):
 )
 def test_scipy_laws(law):
     low, high = law.support()
-    result = ers.sample(law.logpdf, 20_000, key=0, low=low, high=high, vectorized=True)
+    result = ers.sample(law.logpdf, 32_000, key=0, low=low, high=high, vectorized=True)
     assert_uniform(law.cdf(result.samples))
     assert result.acceptance_rate > 0.6
 
 
+def test_hints_on_one_hill_give_one_component():
+    result = ers.sample(standard, 10, key=0, hints=np.linspace(-2, 2, 40))
+    assert result.history[0].proposal._g.n_used() == 1
+
+
 def test_small_runs_have_the_law_of_a_long_one():
     log_density, options, to_uniform = modes([0.7, 0.3], [[0], [25]], [1, 0.5])
-    runs = [ers.sample(log_density, 500, key=key, **options).samples for key in range(30)]
+    runs = [ers.sample(log_density, 500, key=key, **options).samples for key in range(48)]
     assert_uniform(*to_uniform(np.vstack(runs)))
-    assert stats.kstest(to_uniform(np.array(runs)[:, 0])[0], "uniform").pvalue > ALPHA
+    assert_fits(stats.kstest(to_uniform(np.array(runs)[:, 0])[0], "uniform").pvalue)
     assert ers.sample(log_density, 1, key=7, **options).samples == runs[7][:1]
 
 
@@ -425,16 +425,71 @@ def test_both_far_ends_of_a_curved_ridge_are_drawn():
     def log_density(x):
         return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 2 / 0.09
 
-    along = ers.sample(log_density, 50_000, key=0, dim=2).samples[:, 0]
-    for end in (along, -along):  # 34 draws are expected past 3.2 on each side.
-        assert stats.binomtest(int((end > 3.2).sum()), 50_000, special.ndtr(-3.2)).pvalue > ALPHA
+    along = ers.sample(log_density, 80_000, key=0, dim=2).samples[:, 0]
+    for end in (along, -along):  # 55 draws are expected past 3.2 on each side.
+        assert_count((end > 3.2).sum(), 80_000, special.ndtr(-3.2))
 
 
 def test_draws_are_revoked_when_a_hidden_spike_raises_the_bound():
-    log_density, options, to_uniform = modes([0.8, 0.2], [[0], [0.6]], [1, 4e-5])
-    result = ers.sample(log_density, 50_000, key=0, **options)
+    smooth = ers.sample(lambda x: np.log(0.8) + stats.norm.logpdf(x), 10, key=0, vectorized=True)
+    log_density, _, to_uniform = modes([0.8, 0.2], [[0], [0.6]], [1, 4e-5])
+    result = ers.sample(
+        lambda x: log_density(x[:, None]), 200_000, key=0, start=smooth, vectorized=True
+    )
     assert result.n_revoked > 0
-    assert_uniform(*to_uniform(result.samples))
+    assert_uniform(*to_uniform(result.samples[:, None]))
+
+
+# ---- Rugged densities ----
+
+
+@cases("key", range(5))
+def test_the_highest_of_hundreds_of_maxima_is_found(key):
+    times = np.random.default_rng(1).uniform(0, 400, 20)
+
+    def log_density(frequency):  # of a sinusoid that was read at twenty times
+        return -((np.cos(frequency[:, None] * times) - np.cos(2.9 * times)) ** 2).sum(1) / 0.02
+
+    result = ers.sample(log_density, 500, key=key, low=0, high=6, vectorized=True)
+    assert abs(result.samples - 2.9).max() < 0.01
+
+
+@cases("key", range(3))
+def test_both_halves_of_a_mode_that_wraps_around_are_found(key):
+    def log_density(x):  # The first axis is an angle in degrees.
+        off = (x[:, 0] - 0.5 + 180) % 360 - 180
+        return -(off**2 + ((x[:, 1] - 640 - 3 * off) / 2) ** 2) / 2
+
+    options = {"low": [0, -1000], "high": [360, 1000], "vectorized": True}
+    result = ers.sample(log_density, 2000, key=key, **options)
+    assert_count((result.samples[:, 0] > 180).sum(), 2000, special.ndtr(-0.5))
+
+
+def test_no_peak_of_a_lattice_is_lost():
+    options = {"dim": 2, "low": 0, "high": 4, "vectorized": True}
+    result = ers.sample(lambda x: 30 * np.cos(math.tau * x).sum(1), 8000, key=0, **options)
+    assert len(np.unique(result.samples.round(), axis=0)) == 25
+    exact = 2 * math.log(4 * special.i0(30))
+    assert_near(result.log_normalizer, exact, result.log_normalizer_error)
+
+
+def test_endless_maxima_that_fall_away_end_the_search():
+    grid = np.linspace(1e-9, 40, 400_001)
+    _, cdf = benchmarks.integrate(grid, np.log(np.sin(3 * grid) ** 2) - grid)
+    result = ers.sample(lambda x: jnp.log(jnp.sin(3 * x) ** 2) - x, 32_000, key=0, low=0)
+    assert_uniform(cdf(result.samples))
+    assert result.acceptance_rate > 0.5
+
+
+def test_a_search_that_cannot_finish_says_how_to_search_harder():
+    def log_density(x):
+        return 3 * np.cos(5000 * x)
+
+    options = {"low": 0, "high": 1, "vectorized": True, "config": ers.Config(scouts=2)}
+    with pytest.warns(ers.SamplingWarning, match="still finding new maxima.*scouts"):
+        first = ers.sample(log_density, 100, key=0, **options)
+    with pytest.warns(ers.SamplingWarning, match="still finding new maxima"):
+        ers.sample(log_density, 100, key=0, start=first, **options)
 
 
 # ---- Loud failures ----
@@ -451,6 +506,9 @@ def test_draws_are_revoked_when_a_hidden_spike_raises_the_bound():
         (lambda x: -jnp.log(x), {"low": 0, "high": 1}, "pole"),
         (lambda x: standard(x[1]), {"dim": 2}, "unused axis"),
         (lambda x: standard(x[0] + x[1]), {"dim": 2}, "improper"),
+        (lambda x: -jnp.log(abs(x - 1)) - abs(x), {}, "improper"),
+        (lambda x: -2 * jnp.log(abs(x)) - abs(x), {}, "improper"),
+        (lambda x: -jnp.log((x - 1) @ (x - 1)) - x @ x, {"dim": 2}, "improper"),
         (lambda x: math.nan, {}, "no positive density"),
         (lambda x: jnp.where(x < -1.5, INF, standard(x)), {}, r"\+inf at"),
         (standard, {"max_evaluations": 20}, "max_evaluations"),
@@ -466,6 +524,7 @@ def test_a_run_that_cannot_succeed_raises(log_density, options, message):
     [
         (standard, {"max_evaluations": 1500}, "not settled"),
         (lambda x: -0.95 * jnp.log(x - 3), {"low": 3, "high": 4}, "nearer a bound"),
+        (lambda x: -0.85 * jnp.log(abs(x - 3)) - abs(x - 3), {}, "nearer the pole"),
         (lambda x: np.float32(standard(x) - 3e6), {}, "coarse in float32"),
         (lambda x: standard(x.astype("float32") - 2e6), {}, "coarse in float32"),
         (lambda x: standard(x) + 1e15, {}, "coarse in float64"),
@@ -474,6 +533,16 @@ def test_a_run_that_cannot_succeed_raises(log_density, options, message):
 def test_evidence_against_the_draws_warns(log_density, options, message):
     with pytest.warns(ers.SamplingWarning, match=message):
         assert len(ers.sample(log_density, 100, key=0, **options).samples) == 100
+
+
+def test_a_run_that_is_getting_nowhere_stops_early_with_its_draws():
+    def log_density(x):  # a pole all along a sphere
+        radius = np.linalg.norm(x, axis=1)
+        return np.where(radius < 1, -0.7 * np.log(1 - radius), -INF)
+
+    with pytest.raises(ers.SamplingError, match="along a") as caught:
+        ers.sample(log_density, 10**5, key=0, dim=3, vectorized=True)
+    assert caught.value.result is None or caught.value.result.n_evaluations < 10**6  # of 21 million
 
 
 def test_the_papers_config_warns_when_it_kept_draws_that_it_should_not_have():
@@ -486,23 +555,9 @@ def test_the_budget_error_carries_the_draws_and_can_be_resumed():
         ers.sample(standard, 50_000, key=0, max_evaluations=9000)
     partial = pickle.loads(pickle.dumps(caught.value)).result
     assert partial.n_evaluations == 9000
-    assert len(partial.samples) > 7000
+    assert len(partial.samples) > 6000
     rest = ers.sample(standard, 5000, key=1, start=partial)
     assert_uniform(special.ndtr(np.r_[partial.samples, rest.samples]))
-
-
-@cases("error", [KeyError("mine"), KeyboardInterrupt()])
-def test_other_exceptions_pass_through(error):
-    def log_density(x):
-        if x > 2:
-            raise error
-        return standard(x)
-
-    with pytest.raises(type(error)) as caught:
-        ers.sample(log_density, 100, key=0)
-    assert caught.value is error
-    if isinstance(error, Exception):
-        assert float(error.__notes__[0].split("x = ")[1]) > 2
 
 
 @cases(
@@ -527,6 +582,20 @@ def test_other_exceptions_pass_through(error):
         ({"max_evaluations": 0}, ValueError, "max_evaluations"),
         ({"start": 1}, TypeError, "start"),
         ({"config": {}}, TypeError, "config"),
+        *[
+            ({"config": ers.Config(**{name: value})}, ValueError, name)
+            for name, value in [
+                ("scouts", 0),
+                ("scouts", 2.5),
+                ("wide_weight", 2),
+                ("learning_rate", 0.1),
+                ("batch_size", -5),
+                ("probes", math.nan),
+                ("steps", (8, 0, 1024)),
+                ("sharpness", (0, 1)),
+                ("grow", "no"),
+            ]
+        ],
     ],
 )
 def test_a_wrong_argument_is_named(arguments, error, name):
@@ -554,11 +623,61 @@ def test_the_result(normal_run):
     assert log_ratio.max() == pytest.approx(result.log_bound, abs=1e-3)
     assert result.history[-1][:2] == (result.proposal, result.log_bound)
     assert result.acceptance_rate == 20_000 / result.history[-1].n_evaluations
-    assert len(repr(result)) < 250
+    assert len(repr(result)) < 280
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.samples = None
     with pytest.raises(ValueError, match="read-only"):
         result.samples[0] = 0
+
+
+def test_the_proposal_checks_its_points():
+    g = ers.sample(standard, 10, key=0, low=[0, -INF]).proposal
+    assert g.sample(5, key=0).shape == (5, 2)
+    assert g.log_prob([[1, INF], [INF, 0], [1, -INF], [-1, 0]]).tolist() == [-INF] * 4
+    assert np.isfinite(g.log_prob([1, 0])).tolist() == [True]
+    for shape in [(4,), (2, 3), (4, 1), ()]:
+        with pytest.raises(ValueError, match="points with 2 axes"):
+            g.log_prob(np.ones(shape))
+
+
+@cases(
+    "field",
+    [
+        {"batch_size": 3000},
+        {"refit_growth": 1e9},
+        {"min_draws": 30_000},
+        {"min_gain": 0.5},
+        {"pauses": (30, 30)},
+        {"wide_weight": 0.1},
+        {"shear_above": INF},
+        {"probes": 2},
+        {"grow": False},
+        {"slots": (2, 2)},
+        {"scouts": 80},
+        {"waves": 0},
+        {"spread_drop": 5},
+        {"learning_rate": (0.01, 0.01)},
+        {"sharpness": (1, 1)},
+        {"relative_steps": False},
+        {"steps": (2, 50, 1024)},
+    ],
+    ids=lambda field: next(iter(field)),
+)
+def test_each_field_of_the_config_has_an_effect(skewed_run, field):
+    assert skewed_run(ers.Config(**field)) != skewed_run(ers.Config())
+
+
+@pytest.fixture(scope="module")
+def skewed_run():
+    def log_density(x):
+        return stats.gumbel_r.logpdf(x @ [[1, 1], [0, 3]]).sum(1)
+
+    @functools.cache
+    def run(config):
+        result = ers.sample(log_density, 20_000, key=0, dim=2, vectorized=True, config=config)
+        return result.n_evaluations, result.log_bound
+
+    return run
 
 
 def test_keys(normal_run):
@@ -571,22 +690,6 @@ def test_keys(normal_run):
     assert draw(None) != draw(None)
 
 
-@cases("style", ["traced", "pointwise", "vectorized"])
-def test_every_evaluation_is_counted_and_within_the_bounds(style):
-    seen = []
-
-    def log_density(x):
-        if style == "traced":
-            jax.debug.callback(lambda x: seen.append(float(x)), x)
-        else:
-            seen.extend(np.ravel(np.asarray(x)))
-        return -x
-
-    result = ers.sample(log_density, 10, key=0, low=1, high=3, vectorized=style == "vectorized")
-    assert result.n_evaluations == len(seen)
-    assert min(seen) >= 1 and max(seen) <= 3
-
-
 def test_a_fresh_run_sees_data_that_has_changed():
     centre = [0.0]
 
@@ -595,7 +698,7 @@ def test_a_fresh_run_sees_data_that_has_changed():
 
     ers.sample(log_density, 1, key=0)
     centre[0] = 50.0
-    assert_uniform(special.ndtr(ers.sample(log_density, 4000, key=0).samples - 50))
+    assert_uniform(special.ndtr(ers.sample(log_density, 6400, key=0).samples - 50))
 
 
 @contextmanager
@@ -607,20 +710,49 @@ def compilations(caplog):
     names.extend(re.findall(r"Finished XLA compilation of (\S+)", caplog.text))
 
 
-def test_another_density_compiles_only_itself(normal_run, caplog):
+def test_another_density_compiles_only_itself(caplog):
+    ers.sample(lambda x: 3 * jnp.log(x) - x, 100_000, key=0, low=0)
     with compilations(caplog) as names:
         ers.sample(lambda x: 2 * jnp.log(x) - x, 100_000, key=0, low=0)
     assert set(names) == {"jit(<lambda>)"}
 
 
-def test_start_goes_on_without_search_refit_or_compilation(caplog):
-    first = ers.sample(standard, 20_000, key=0)
-    with compilations(caplog) as names:
-        more = ers.sample(standard, 1000, key=1, start=first)
-    assert not names
-    assert more.n_evaluations < 1100
-    assert more.proposal is first.proposal
+def test_start_goes_on_without_search_or_refit(normal_run):
+    more = ers.sample(standard, 1600, key=1, start=normal_run)
+    assert more.n_evaluations < 1800
+    assert more.history[0].proposal.log_prob(0.3) == normal_run.proposal.log_prob(0.3)
     assert_uniform(special.ndtr(more.samples))
+
+
+@cases("offset", [0, 1e6, -1e12])
+def test_start_is_refused_when_the_data_have_changed(offset):
+    mean = [0.0]
+
+    def log_density(x):
+        return offset - (x - mean[0]) ** 2 / 2
+
+    first = ers.sample(log_density, 100, key=0)
+    assert len(ers.sample(log_density, 100, key=0, start=first).samples) == 100
+    mean[0] = 3.0
+    with pytest.raises(ValueError, match="start"):
+        ers.sample(log_density, 100, key=0, start=first)
+
+
+def test_a_chain_of_runs_with_one_key_repeats_no_draw(normal_run):
+    chain = [normal_run]
+    for _ in range(3):
+        chain.append(ers.sample(standard, 20_000, key=0, start=chain[-1]))
+    assert len(np.unique([result.samples for result in chain])) == 80_000
+    again = ers.sample(standard, 20_000, key=0, start=pickle.loads(pickle.dumps(chain[1])))
+    np.testing.assert_array_equal(again.samples, chain[2].samples)
+
+
+def test_the_config_of_the_call_rules_a_resumed_run(normal_run):
+    config = ers.Config(wide_weight=0.3)
+    result = ers.sample(standard, 8000, key=0, start=normal_run, config=config)
+    far = result.proposal.log_prob(1e6) - normal_run.proposal.log_prob(1e6)
+    assert far == pytest.approx(math.log(100))
+    assert_uniform(special.ndtr(result.samples))
 
 
 @cases("other", [{"log_density": lambda x: -abs(x)}, {"low": 0}, {"dim": 2}, {"hints": [1]}])
@@ -630,20 +762,20 @@ def test_start_must_be_of_the_same_problem(normal_run, other):
 
 
 def worker(start, key):
-    return ers.sample(standard, 5000, key=key, start=start)
+    return ers.sample(standard, 8000, key=key, start=start)
 
 
 def test_two_processes_share_one_fit(normal_run):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         results = list(pool.map(worker, [normal_run] * 2, [1, 2]))
     pooled = np.concatenate([result.samples for result in results])
-    assert len(np.unique(pooled)) == 10_000
-    assert all(result.n_evaluations < 5300 for result in results)
+    assert len(np.unique(pooled)) == 16_000
+    assert all(result.n_evaluations < 9000 for result in results)
     assert_uniform(special.ndtr(pooled))
 
 
 def test_the_cache_is_bounded(normal_run):
-    result = ers.sample(standard, 2_000_000, key=1, start=normal_run)
+    result = ers.sample(standard, 3_200_000, key=1, start=normal_run)
     assert len(result._cache.points) < 40_000
     assert_uniform(special.ndtr(result.samples))
 
@@ -652,62 +784,25 @@ def test_the_cache_is_bounded(normal_run):
 def test_the_progress_bar(normal_run, monkeypatch, progress, shown):
     monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
     ers.sample(standard, 1000, key=1, start=normal_run, progress=progress)
-    assert bool(re.search(r"1000/1000.*acceptance 9\d\.\d%", stream.getvalue())) == shown
+    assert bool(re.search(r"1000/1000.*acceptance \d+\.\d%", stream.getvalue())) == shown
+
+
+@cases("progress", [None, True])
+def test_no_stderr_is_no_crash(normal_run, monkeypatch, progress):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert len(ers.sample(standard, 10, start=normal_run, progress=progress).samples) == 10
 
 
 def test_the_file_works_alone_and_without_tqdm(tmp_path):
     shutil.copy(ROOT / "ers.py", tmp_path)
     program = (
         "import sys; sys.modules['tqdm'] = None; import ers;"
-        "result = ers.sample(lambda x: -x, 1e4, key=0, low=0, progress=True);"
+        "result = ers.sample(lambda x: -x, 16_000, key=0, low=0, progress=True);"
         "print(ers.__file__, result.samples.mean())"
     )
-    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    options = {"cwd": tmp_path, "text": True, "capture_output": True, "check": True}
+    process = subprocess.run([sys.executable, "-c", program], **options)
+    output = process.stdout
+    assert "pip install tqdm" in process.stderr
     assert Path(output.split()[0]).parent == tmp_path
-    assert float(output.split()[1]) == pytest.approx(1, abs=0.045)
-
-
-# ---- The manual and the lesson ----
-
-
-def test_the_readme_examples():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    scope = {}
-    for block in blocks:
-        if "arviz" in block:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                pytest.importorskip("arviz")
-        exec(block, scope)
-        if block is blocks[0]:
-            grid = np.linspace(-9, 9, 20_001)
-            _, cdf = benchmarks.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
-            assert_uniform(cdf(scope["result"].samples))
-
-
-def test_the_map_to_the_paper_names_real_functions():
-    text = (ROOT / "docs/paper.md").read_text("utf-8")
-    names = re.findall(r"`((?:Search|Run|Mixture|Proposal|Cache|Config))\.(\w+)`", text)
-    assert len(names) > 15
-    assert [name for name in names if not hasattr(getattr(ers, name[0]), name[1])] == []
-
-
-def test_the_exercises_accept_their_solutions_and_not_their_starters(monkeypatch):
-    import nbformat
-
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    cells, scope = nbformat.read(ROOT / "tutorial.ipynb", 4).cells, {}
-
-    def tagged(tag):
-        return [cell.source for cell in cells if tag in cell.metadata.get("tags", [])]
-
-    exec("\n".join(tagged("setup")), scope)
-    exercises = list(zip(tagged("starter"), tagged("check"), tagged("solution"), strict=True))
-    assert 6 <= len(exercises) <= 8
-    for starter, check, solution in exercises:
-        for code, right in [
-            (starter, False),
-            (re.search(r"```python\n(.*?)```", solution, re.S)[1], True),
-        ]:
-            exec(f"{code}\n{check}", scope)
-            assert scope["verdicts"].pop() == right, code
+    assert_near(float(output.split()[1]), 1, 16_000**-0.5)

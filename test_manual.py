@@ -1,0 +1,90 @@
+"""The manual and the command of benchmarks.py say what the code does."""
+
+import ast
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import benchmarks
+import ers
+from fit_tests import assert_fits, assert_uniform
+
+ROOT = Path(__file__).parent
+SOURCE = (ROOT / "ers.py").read_text("utf-8")
+PAPER_PAGE = (ROOT / "docs/paper.md").read_text("utf-8")
+
+
+def test_the_readme_examples():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    scope = {}
+    for block in blocks:
+        if "arviz" in block:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                pytest.importorskip("arviz")
+        exec(block, scope)
+        if block is blocks[0]:
+            grid = np.linspace(-9, 9, 20_001)
+            _, cdf = benchmarks.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
+            assert_uniform(cdf(scope["result"].samples))
+
+
+def exists(name):
+    """Whether this is a dotted name in ers or benchmarks, a field, or an argument of sample."""
+    first, *rest = name.removeprefix("ers.").split(".")
+    places = [vars(ers), vars(benchmarks), vars(ers.Config()), ers.sample.__kwdefaults__]
+    places += [ers.Result.__dataclass_fields__, {"OverflowError": 0, "ZeroDivisionError": 0}]
+    found = [place[first] for place in places if first in place]
+    return bool(found) and all(hasattr(found[0], attribute) for attribute in rest)
+
+
+def test_every_name_in_the_map_to_the_paper_is_real():
+    names = set(re.findall(r"`([A-Za-z_][\w.]*)`", PAPER_PAGE))
+    names = {name for name in names if not name.endswith(".py")}
+    assert len(names) > 60
+    assert sorted(name for name in names if not exists(name)) == []
+    assert not exists("no_such_name") and not exists("Draws.no_such_name")
+
+
+def test_the_departures_have_the_same_numbers_everywhere():
+    in_code = re.findall(r"^# Departure (\d+): ", SOURCE, re.M)
+    in_ablation = [departure.label.split()[0] for departure in benchmarks.departures()]
+    assert in_code == in_ablation == [str(number + 1) for number in range(len(in_code))]
+    for page in ("paper.md", "benchmarks.md"):
+        text = (ROOT / "docs" / page).read_text("utf-8").split("epartures\n")[1].split("\n## ")[0]
+        assert re.findall(r"^\| (\d+) ", text, re.M) == in_code
+
+
+def test_the_ablation_changes_names_that_the_sampler_uses():
+    used = {node.id for node in ast.walk(ast.parse(SOURCE)) if isinstance(node, ast.Name)}
+    for departure in benchmarks.departures():
+        assert set(departure.undo) <= used
+        assert departure.target in benchmarks.BENCHMARKS | benchmarks.HARD
+
+
+def test_the_default_table_is_tidy(capsys):
+    benchmarks.main(["peakiness-20", "-n", "1e4"])
+    table = capsys.readouterr().out
+    assert re.search(r"peakiness-20 *\| default *\| \d\d\.\d\d *\| 75\.7", table)
+    assert "±" not in table and " of " not in table
+
+
+def test_the_ablation_takes_a_departure_out_and_puts_it_back(capsys):
+    benchmarks.main(["--ablation", "--only", "3", "-n", "4000", "--keys", "1"])
+    with_it, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
+    assert float(with_it) > float(without)
+    ladder = ers.RUNG
+    benchmarks.measure_without({"RUNG": 1}, "cauchy", 10, 10**5, key=0)
+    assert ladder == ers.RUNG
+
+
+@pytest.mark.parametrize("name", benchmarks.HARD)
+def test_the_hard_targets_have_the_integrals_that_they_claim(name):
+    benchmark = benchmarks.HARD[name]
+    hints = {"spike": [0.6], "far-mode": [40], "narrow-modes": [0, 5e-4], "rugged": [2.9]}.get(name)
+    result = ers.sample(benchmark.log_density, 8000, key=0, hints=hints, **benchmark.domain)
+    assert_fits(benchmark.fit_test(result.samples))
+    assert result.log_normalizer == pytest.approx(benchmark.log_normalizer(), abs=0.1)

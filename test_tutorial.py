@@ -1,0 +1,167 @@
+"""The lesson: what it may use, and that each check tells right answers from wrong ones.
+
+.ci/run executes the whole notebook. These tests run only its exercises.
+"""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import nbformat
+import numpy as np
+import pytest
+
+import ers
+
+ROOT = Path(__file__).parent
+CELLS = nbformat.read(ROOT / "tutorial.ipynb", 4).cells
+
+
+def tagged(tag):
+    return [cell.source for cell in CELLS if tag in cell.metadata.get("tags", [])]
+
+
+STARTERS = {re.match(r"def (\w+)", source)[1]: source for source in tagged("starter")}
+CHECKS = dict(zip(STARTERS, tagged("check"), strict=True))
+SOLUTIONS = {
+    name: re.search(r"```python\n(.*?)```", source, re.S)[1]
+    for name, source in zip(STARTERS, tagged("solution"), strict=True)
+}
+
+# Plausible mistakes, each as a change to the solution.
+MISTAKES = {
+    "accepts": [
+        ("np.log(u) <= log_f - log_g - log_bound", "u < 0.35"),
+        (
+            "np.log(u) <= log_f - log_g - log_bound",
+            "u <= np.exp(log_f) / np.exp(log_g + log_bound)",
+        ),
+        ("np.log(u)", "u"),
+        ("<=", ">="),
+        ("log_f - log_g", "log_f + log_g"),
+        (" - log_bound", " - np.max(log_f - log_g)"),
+    ],
+    "log_g": [
+        (" - np.log(mass)", ""),
+        ("np.log(mass)", "np.log(g.weights @ mass)"),
+        ("np.log(g.weights) + ", ""),
+        (" - special.ndtr((g.low - g.means) / g.scales)", ""),
+        ("g.means, g.scales)", "g.means, g.scales**2)"),
+    ],
+    "draw": [
+        ("rng.choice(len(g.weights), size, p=g.weights)", "rng.choice(len(g.weights), size)"),
+        ("k = rng", "k = np.sort(rng", "g.weights)\n", "g.weights))\n"),
+        ("rng.choice(len(g.weights), size, p=g.weights)", "np.full(size, g.weights.argmax())"),
+        ("special.ndtri(rng.uniform(below, up_to))", "rng.normal(size=size)"),
+        (
+            "special.ndtri(rng.uniform(below, up_to))",
+            "special.ndtri(rng.random(size).clip(below, up_to))",
+        ),
+    ],
+    "m_step": [
+        ("np.sqrt(variances)", "variances"),
+        ("totals / totals.sum()", "totals"),
+        ("    totals = r @ v", "    v = np.ones(len(x))\n    totals = r @ v"),
+        ("(x - means[:, None]) ** 2", "(x - x.mean()) ** 2"),
+    ],
+    "loss": [
+        ("weights @ alpha / weights.sum()", "alpha.max()"),
+        ("weights @ alpha / weights.sum()", "special.logsumexp(beta * alpha) / beta"),
+        ("beta * (", "("),
+        ("weights @ alpha", "weights @ (beta * alpha)"),
+        (" - alpha.max()", ""),
+    ],
+    "sampler": [
+        ("max(log_bound, (values - log_g).max())", "np.median(values - log_g) - 1"),
+        ("if new_bound <= log_bound", "if False"),
+        ("g, log_bound = new, new_bound", "g = new"),
+        ("draws[:n]", "np.sort(draws[:n])"),
+        ("draws[:n]", "rng.choice(draws, n)"),
+    ],
+    "peakiness_draws": [
+        ("-x - a * np.log1p(x)", "-x * (1 + a) * 1.3"),
+        ("-x - a * np.log1p(x)", "-x"),
+        ("return draws", "return draws[:100]"),
+    ],
+    "speeds": [
+        ("return ers", "return np.array([0, 0, 0, 5])  # "),
+        ("2 * jnp.log(v)", "jnp.log(v)"),
+        ("(2 * temperature)", "2"),
+    ],
+    "integral": [("np.exp(ers", "(ers"), ("20_000", "20_000, low=0"), ("** p", "** (2 / p)")],
+    "banana_draws": [
+        ("z[:, 1] + b", "0 * z[:, 1] + b", "log_f(bend(z))", "log_f(bend(z)) - z[:, 1] ** 2"),
+        ("return bend(ers", "return (ers"),
+        ("n, dim=2, vectorized=True).samples", "2 * n, dim=2, vectorized=True).samples[:n]"),
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def lesson():
+    """The notebook's names, once its set-up and helpers have run."""
+    scope = {}
+    with pytest.MonkeyPatch.context() as patch, np.errstate():
+        patch.setenv("MPLBACKEND", "Agg")
+        exec("\n".join(tagged("setup") + tagged("helpers")), scope)
+        yield scope
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def verdict(lesson, capsys):
+    """Check an answer, with the stand-ins for all the other exercises. Return what it printed."""
+    stand_ins = dict(vars(lesson["parts"]))
+
+    def run(name, answer):
+        with np.errstate(all="ignore"):
+            exec(f"{answer}\n{CHECKS[name]}", lesson)
+        return capsys.readouterr().out.splitlines()[-1]
+
+    yield run
+    vars(lesson["parts"]).update(stand_ins)
+
+
+@pytest.mark.parametrize("name", STARTERS)
+def test_a_check_passes_the_solution_alone_and_not_the_starter(verdict, name):
+    assert verdict(name, STARTERS[name]).startswith("Not yet.")
+    assert verdict(name, SOLUTIONS[name]) == "Right."
+
+
+def test_the_solutions_work_together(verdict, lesson):
+    for name in list(STARTERS)[:7]:
+        assert verdict(name, SOLUTIONS[name]) == "Right."
+        assert getattr(lesson["parts"], name) is lesson[name]
+
+
+@pytest.mark.parametrize(
+    "name, change",
+    [(name, change) for name in STARTERS for change in MISTAKES[name]],
+    ids=lambda value: value if isinstance(value, str) else value[1][:30],
+)
+def test_a_check_says_what_is_wrong_with_a_mistake(verdict, name, change):
+    answer = SOLUTIONS[name]
+    for old, new in zip(change[::2], change[1::2], strict=True):
+        assert old in answer
+        answer = answer.replace(old, new, 1)
+    said = verdict(name, answer)
+    assert said.startswith("Not yet.") and "It raised" not in said
+
+
+def test_the_lesson_uses_only_part_one_and_the_public_interface():
+    part_one = (ROOT / "ers.py").read_text("utf-8").split("# ==== Part II:")[0]
+    allowed = {getattr(node, "name", "") for node in ast.parse(part_one).body} | {*ers.__all__}
+    used = set(re.findall(r"\bers\.(\w+)", "\n".join(cell.source for cell in CELLS)))
+    assert used - allowed == {"py"}
+
+
+def test_the_first_cell_names_what_is_missing(tmp_path):
+    (tmp_path / "ers.py").touch()
+    program = "import sys; sys.modules['optax'] = None\n" + tagged("requirements")[0]
+    process = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    complaint = process.stderr.decode().splitlines()[-1]
+    assert "pip install optax" in complaint and "benchmarks.py" in complaint
+    assert "ers.py" not in complaint

@@ -1907,8 +1907,9 @@ def improved_loop(
     goal = goal_for(n, start, config)
     state = State(*start.envelope)
     run = Run(state, start.cache, Draws(), Integral(None, 1, start.log_integral), ())
-    # A resumed run has a good g already, and only a surprise is a reason to refine it.
-    schedule = Schedule(state.log_bound, wait_until=np.inf if start.resumed else 0)
+    # If a resumed run has a good g already, only a surprise is a reason to refine it.
+    settled = start.resumed and run.acceptance() > 0.5
+    schedule = Schedule(state.log_bound, wait_until=np.inf if settled else 0)
     searched = target.count
 
     def spent() -> int:
@@ -1938,7 +1939,7 @@ def improved_loop(
         run = run._replace(draws=draws, history=history)
         yield run
         check_proper(target, run)
-        check_progress(target, run, spent(), goal, schedule.misfit(run))
+        check_progress(target, run, target.count - searched, goal, schedule.misfit(run))
 
         # Alg. 1, lines 15 and 18, with departure 23.
         plan = schedule.plan(run, spent(), config)
@@ -2343,12 +2344,14 @@ class Result:
     )  # the search's, which a resume inherits
 
 
-def result_of(run: Run, target: UserTarget, n: int, doubts: tuple[str, ...]) -> Result:
+def result_of(run: Run, target: UserTarget, n: int, start: Start, origin: Any) -> Result:
     accepted = [each for _, each in run.draws.rounds]
     samples = np.concatenate([each.points for each in accepted])[:n].reshape(-1, *target.shape)
     log_densities = np.concatenate([each.log_f for each in accepted])[:n]
     samples.flags.writeable = log_densities.flags.writeable = False
     public = {g: Proposal(target.box, target.shape, g) for g, *_ in run.history}
+    if isinstance(origin, Result):
+        public[origin.proposal._g] = origin.proposal
     return Result(
         samples=samples,
         log_densities=log_densities,
@@ -2362,7 +2365,7 @@ def result_of(run: Run, target: UserTarget, n: int, doubts: tuple[str, ...]) -> 
         history=tuple(each._replace(proposal=public[each.proposal]) for each in run.history),
         _cache=run.cache,
         calls=target.calls,
-        _doubts=doubts,
+        _doubts=start.doubts,
     )
 
 
@@ -2551,9 +2554,9 @@ def run_to_end(
     except (SamplingError, KeyboardInterrupt, MemoryError) as error:
         if run and config.decide_again:
             run = run._replace(draws=run.draws.decided_again(run.cache))
-        vars(error)["result"] = run and result_of(run, target, n, start.doubts)
+        vars(error)["result"] = run and result_of(run, target, n, start, origin)
         raise
     assert run
     for doubt in [*start.doubts, *doubts_of_run(target, run, goal_for(n, start, config), config)]:
         warnings.warn(doubt, SamplingWarning, stacklevel=3)
-    return result_of(run, target, n, start.doubts)
+    return result_of(run, target, n, start, origin)

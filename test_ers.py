@@ -720,8 +720,16 @@ def test_another_density_compiles_only_itself(caplog):
 def test_start_goes_on_without_search_or_refit(normal_run):
     more = ers.sample(standard, 1600, key=1, start=normal_run)
     assert more.n_evaluations < 1800
-    assert more.history[0].proposal.log_prob(0.3) == normal_run.proposal.log_prob(0.3)
+    assert more.history[0].proposal is normal_run.proposal
     assert_uniform(special.ndtr(more.samples))
+
+
+def test_a_run_that_was_stopped_early_is_refined_when_it_resumes():
+    with pytest.raises(ers.SamplingError) as caught:
+        ers.sample(lambda x: -jnp.log1p(x**2), 10**4, key=0, max_evaluations=600)
+    more = ers.sample(lambda x: -jnp.log1p(x**2), 32_000, key=0, start=caught.value.result)
+    assert more.acceptance_rate > 0.6
+    assert_uniform(stats.cauchy.cdf(more.samples))
 
 
 @cases("offset", [0, 1e6, -1e12])

@@ -221,11 +221,11 @@ HARD = {
         lambda: math.log(math.pi),
         lambda x: ks_test([0.5 + np.arctan(x) / np.pi]),
     ),
-    "pole-at-bound": Benchmark(
-        lambda x: -log(x) / 2 - x,
-        {"low": 0},
-        lambda: math.log(math.pi) / 2,
-        lambda x: ks_test([special.erf(x**0.5)]),
+    "poles-at-bounds": Benchmark(
+        lambda x: -0.7 * log(x * (1 - x)),
+        {"low": 0, "high": 1},
+        lambda: special.betaln(0.3, 0.3),
+        lambda x: ks_test([special.betainc(0.3, 0.3, x)]),
     ),
     "pole-inside": Benchmark(
         lambda x: -log(abs(x - 1)) / 2 - abs(x - 1),
@@ -453,30 +453,31 @@ def departures() -> list[Departure]:
     def fixed_batch(run: Any, spent: int, needed: float, config: Any) -> int:
         return int(np.clip(needed, 1, 500 * math.log(run.state.g.n_used() + 1)))
 
+    every_round = as_in_paper("refit_growth", "min_gain") | {"pauses": (1, 1), "LEAST_SAVING": 0}
     return [
         Departure("1 wide components", "cauchy", as_in_paper("wide_weight")),
         Departure("2 full covariances", "banana", {"OTHER_KIND_ABOVE": 1e9, "SHAKEN_BY": 1e9}),
         Departure("3 shear", "ridge", as_in_paper("shear_above")),
         Departure("4 fixed shapes", "peakiness-20", {"in_chunks": unchunked}),
         Departure("5 bounded cache", "sine-1d", {"CACHED_PER_SLOT": 10**9}, n=3_000_000),
-        Departure("6 height", "pole-at-bound", {"log_gaps": lambda box, x: np.zeros(len(x))}),
+        Departure("6 height", "poles-at-bounds", {"log_gaps": lambda box, x: np.zeros(len(x))}),
         Departure("7 own widths", "narrow-modes", {"spread": unit_widths}),
         Departure("8 ladder", "pole-inside", {"RUNG": 1}),
         Departure("9 scouts", "far-mode", {"scouts": 5, "waves": 0}),
         Departure("10 search on", "rugged", {"DEEP": np.inf}, search=300_000),
-        Departure("11 EM weights", "banana", {"em_weights": weights_f}),
+        Departure("11 EM weights", "cauchy", {"em_weights": weights_f}),
         Departure("12 EM resample", "sine-2d", {"resample": whole_cache}),
-        Departure("13 pseudo-count", "banana", {"PSEUDO_COUNT": 1e-6}),
+        Departure("13 pseudo-count", "rosenbrock", {"PSEUDO_COUNT": 0}),
         Departure("14 K'", "ring", {"component_count": log2_count}),
         Departure("15 growth", "ring", {"grown": not_grown}),
         Departure("16 sharpening", "sine-2d", as_in_paper("sharpness")),
         Departure("17 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
-        Departure("18 worst points", "banana", {"WORST_SHARE": 0}),
+        Departure("18 worst points", "sine-2d", {"WORST_SHARE": 0}),
         Departure("19 tail margin", "banana", {"MARGIN_POINTS": 0}),
         Departure("20 probes", "banana", as_in_paper("probes")),
         Departure("21 deciding again", "banana", as_in_paper("decide_again")),
         Departure("22 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),
-        Departure("23 schedule", "clutter-1d", as_in_paper("refit_growth", "min_gain", "pauses")),
+        Departure("23 schedule", "clutter-1d", every_round),
         Departure("24 least draws", "spike", {"min_draws": 0}, n=200),
     ]
 
@@ -494,7 +495,7 @@ def measure_without(undo: dict[str, Any], name: str, n: int, budget: int, key: i
                 patches.enter_context(mock.patch.object(ers, attribute, value))
         try:
             return measure(named(name), n, key, config, budget)
-        except ers.SamplingError:
+        except (ers.SamplingError, np.linalg.LinAlgError):
             return Measurement(0, math.nan, math.nan, loud=True)
 
 
@@ -522,7 +523,8 @@ def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
             usual = with_all(*settings)
             runs: Any = repeat(name, keys, partial(measure_without, departure.undo, *settings))
             ratio = np.median(runs.seconds) / np.median(usual.seconds)
-            print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), f"{ratio:.1f}")
+            times = "" if np.isnan(ratio) else f"{ratio:.1f}"
+            print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), times)
 
 
 # ---- The reach of the search ----

@@ -1249,6 +1249,8 @@ def by_mass(modes: list[Mode]) -> list[Mode]:
 RANKED = 32  # a new maximum is a find if it is weighty, or among this many heaviest...
 DEEP = 3.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
+DOUBLINGS = 8  # after these the waves stay the same size
+RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
 
 
 def follow_leads(
@@ -1315,13 +1317,17 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         each = max(4 * size // len(centres), 32 * dim)
         scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
         if wave > 0:
-            scouts.append(broad_scouts(target.box, hints[:0], size * 2**wave, 0, rng))
+            scouts.append(
+                broad_scouts(target.box, hints[:0], size * 2 ** min(wave, DOUBLINGS), 0, rng)
+            )
         first_new = len(seen.points)
         seen = seen.plus(visit(target, np.concatenate(scouts)))
         modes, finds = follow_leads(target, seen, first_new, modes, budget, config)
         if target.count > budget:
             break
-        if not finds:
+        # Among so many low maxima, one small wave without a find proves little.
+        rugged = len(modes) - len(weighty(modes)) > RANKED
+        if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
             return Findings(modes, seen, finished=True)
     return Findings(modes, seen, finished=config.waves == 0)
 

@@ -443,7 +443,7 @@ def test_draws_are_revoked_when_a_hidden_spike_raises_the_bound():
 # ---- Rugged densities ----
 
 
-@cases("key", range(5))
+@cases("key", range(8))
 def test_the_highest_of_hundreds_of_maxima_is_found(key):
     times = np.random.default_rng(1).uniform(0, 400, 20)
 

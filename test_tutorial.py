@@ -41,6 +41,7 @@ MISTAKES = {
         ),
         ("np.log(u)", "u"),
         ("<=", ">="),
+        ("np.log(u) <= log_f - log_g - log_bound", "1 * (np.log(u) <= log_f - log_g - log_bound)"),
         ("log_f - log_g", "log_f + log_g"),
         (" - log_bound", " - np.max(log_f - log_g)"),
     ],
@@ -76,6 +77,11 @@ MISTAKES = {
     ],
     "sampler": [
         ("max(log_bound, (values - log_g).max())", "np.median(values - log_g) - 1"),
+        ("max(log_bound, (values - log_g).max())", "(values - log_g).max()"),
+        (
+            "max(log_bound, (values - log_g).max())",
+            "log_bound if len(draws) else max(values - log_g)",
+        ),
         ("if new_bound <= log_bound", "if False"),
         ("g, log_bound = new, new_bound", "g = new"),
         ("draws[:n]", "np.sort(draws[:n])"),

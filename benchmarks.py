@@ -464,7 +464,7 @@ def departures() -> list[Departure]:
         Departure("7 own widths", "narrow-modes", {"spread": unit_widths}),
         Departure("8 ladder", "pole-inside", {"RUNG": 1}),
         Departure("9 scouts", "far-mode", {"scouts": 5, "waves": 0}),
-        Departure("10 search on", "rugged", {"DEEP": np.inf}, search=300_000),
+        Departure("10 search on", "rugged", {"DEEP": np.inf, "RUGGED_EFFORT": 0}, search=300_000),
         Departure("11 EM weights", "cauchy", {"em_weights": weights_f}),
         Departure("12 EM resample", "sine-2d", {"resample": whole_cache}),
         Departure("13 pseudo-count", "rosenbrock", {"PSEUDO_COUNT": 0}),
@@ -545,6 +545,33 @@ def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -
     result = ers.sample(lambda x: np.logaddexp(*terms(x)), 500, config=config, **options)
     first, second = terms(result.samples)
     return bool((second > first).sum() >= 5)
+
+
+def finds_needle(dim: int, width: float, key: int, config: Any) -> bool:
+    """Whether 500 draws show a needle of this width, with half the mass, in a flat unit box."""
+    import ers
+
+    centre = np.random.default_rng([key, dim]).uniform(0.1, 0.9, dim)
+
+    def log_needle(x: Array) -> Array:
+        return -(((x - centre) / width) ** 2).sum(1) / 2 - dim * math.log(math.tau**0.5 * width)
+
+    options: dict[str, Any] = {"dim": dim, "low": 0, "high": 1, "vectorized": True, "key": key}
+    result = ers.sample(lambda x: np.logaddexp(0, log_needle(x)), 500, config=config, **options)
+    return bool((log_needle(result.samples) > 0).sum() >= 100)
+
+
+NEEDLES = {1: (1e-3, 1e-4, 1e-5), 2: (1e-2, 3e-3, 1e-3), 3: (3e-2, 1e-2, 3e-3)}
+
+
+def needles(keys: int) -> None:
+    import ers
+
+    print_head("d", "width / side", "found")
+    for dim, widths in NEEDLES.items():
+        for width in widths:
+            found = sum(finds_needle(dim, width, key, ers.Config()) for key in range(keys))
+            print_row(dim, f"{width:g}", f"{found} of {keys}")
 
 
 def reach(keys: int, scouting: bool) -> None:
@@ -738,6 +765,7 @@ def main(argv: list[str] | None = None) -> None:
     mode.add_argument("--full", action="store_true", help="the paper's protocol, for both samplers")
     mode.add_argument("--ablation", action="store_true", help="take out each departure in turn")
     mode.add_argument("--reach", action="store_true", help="how far the search finds a small mode")
+    mode.add_argument("--needles", action="store_true", help="how fine a needle it finds in a box")
     mode.add_argument("--lost", action="store_true", help="how often Algorithm 2 misses a mode")
     mode.add_argument("--peers", action="store_true", help="time and memory beside other samplers")
     mode.add_argument("--curved", action="store_true", help="bent ridges beside nautilus and emcee")
@@ -751,6 +779,8 @@ def main(argv: list[str] | None = None) -> None:
         peers(args.keys or 3)
     elif args.curved:
         curved(args.names or ["banana", "rosenbrock", "ring"], args.n, args.keys or 1)
+    elif args.needles:
+        needles(args.keys or 10)
     elif args.lost:
         lost_modes(args.keys or 100)
     elif args.reach:

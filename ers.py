@@ -1177,7 +1177,8 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     """Scouts in a mode's own widths. Just outside a compact axis they wrap, as an angle would."""
     x = mode.peak + mode.scale * rings(size, len(mode.peak), rng)
     span = box.high - box.low
-    just_past = np.isfinite(span) & (abs(x - x.clip(*box)) < span / 4)
+    past = abs(x - x.clip(*box))
+    just_past = np.isfinite(span) & (past > 0) & (past < span / 4)
     return np.where(just_past, box.low + (x - box.low) % span, x)
 
 
@@ -1317,19 +1318,18 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         each = max(4 * size // len(centres), 32 * dim)
         scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
         if wave > 0:
-            scouts.append(
-                broad_scouts(target.box, hints[:0], size * 2 ** min(wave, DOUBLINGS), 0, rng)
-            )
+            doubled = size * 2 ** min(wave, DOUBLINGS)
+            scouts.append(broad_scouts(target.box, hints[:0], doubled, 0, rng))
         first_new = len(seen.points)
         seen = seen.plus(visit(target, np.concatenate(scouts)))
         modes, finds = follow_leads(target, seen, first_new, modes, budget, config)
         if target.count > budget:
-            break
+            return Findings(modes, seen, finished=False)
         # Among so many low maxima, one small wave without a find proves little.
         rugged = len(modes) - len(weighty(modes)) > RANKED
         if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
-            return Findings(modes, seen, finished=True)
-    return Findings(modes, seen, finished=config.waves == 0)
+            break
+    return Findings(modes, seen, finished=not finds or config.waves == 0)
 
 
 # From the search's findings to the first g.

@@ -153,6 +153,12 @@ def test_a_mode_in_a_corner_is_not_taken_for_negligible(float64):
     np.testing.assert_allclose(peaks, [[0.1, 0.1], [15, 15]], atol=0.02)
 
 
+def test_scouts_keep_their_digits_in_an_enormous_box(float64, rng):
+    mode = ers.Mode(np.array([3.0]), 0, np.ones((1, 1)), np.zeros(1))
+    scouts = ers.scouts_around(mode, frame_of(-1e30, 1e30).box, 100, rng)
+    assert len(np.unique(scouts)) == 100
+
+
 def test_a_pole_gets_the_width_of_its_mass(float64):
     peaks, scales, _ = searched(lambda x: stats.dgamma.logpdf(x[:, 0], 0.5, 3))
     assert peaks[:, 0] == pytest.approx([3], abs=1e-12)

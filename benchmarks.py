@@ -207,6 +207,20 @@ def ring_test(x: Array) -> float:
     return ks_test([cdf(np.hypot(*x.T)), np.arctan2(*x.T) / math.tau + 0.5])
 
 
+def hyperbola() -> Benchmark:
+    """Two log-normal factors whose product is known to 1%: a ridge with two long, thin ends."""
+
+    def to_normal(x: Array) -> list[Array]:
+        return [log(x[..., 0] * x[..., 1] / 3) / 0.01, log(x[..., 0] / x[..., 1]) / 1.2]
+
+    return Benchmark(
+        lambda x: -sum(z**2 for z in to_normal(x)) / 2 - log(x).sum(-1),
+        {"dim": 2, "low": 0},
+        lambda: math.log(math.pi * 0.01 * 1.2),
+        lambda x: ks_test(special.ndtr(to_normal(x))),
+    )
+
+
 def sinusoid_fit(frequency: Array) -> Array:
     """The log-likelihood of a frequency, from a cosine of frequency 2.9 read at twenty times."""
     times = np.random.default_rng(1).uniform(0, 400, 20)
@@ -244,6 +258,7 @@ HARD = {
     "rosenbrock": straightened(
         lambda x, y: [2**0.5 * (x - 1), 200**0.5 * (y - x**2)], math.log(20)
     ),
+    "hyperbola": hyperbola(),
     "ring": Benchmark(
         lambda x: -50 * ((x**2).sum(-1) ** 0.5 - 5) ** 2,
         {"dim": 2},
@@ -444,9 +459,6 @@ def departures() -> list[Departure]:
     def whole_cache(cache: Any, rng: Any) -> tuple[Array, Array]:
         return cache.points, ers.em_weights(cache) / ers.em_weights(cache).mean()
 
-    def log2_count(cache: Any, *_: Any) -> int:
-        return int(max(1, min(math.log2(cache.n_drawn()), cache.n_drawn() / 30)))
-
     def not_grown(g: Any, *_: Any) -> Any:
         return replace(g)
 
@@ -467,18 +479,15 @@ def departures() -> list[Departure]:
         Departure("10 search on", "rugged", {"DEEP": np.inf, "RUGGED_EFFORT": 0}, search=300_000),
         Departure("11 EM weights", "cauchy", {"em_weights": weights_f}),
         Departure("12 EM resample", "sine-2d", {"resample": whole_cache}),
-        Departure("13 pseudo-count", "rosenbrock", {"PSEUDO_COUNT": 0}),
-        Departure("14 K'", "ring", {"component_count": log2_count}),
-        Departure("15 growth", "ring", {"grown": not_grown}),
-        Departure("16 sharpening", "sine-2d", as_in_paper("sharpness")),
-        Departure("17 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
-        Departure("18 worst points", "sine-2d", {"WORST_SHARE": 0}),
-        Departure("19 tail margin", "banana", {"MARGIN_POINTS": 0}),
-        Departure("20 probes", "banana", as_in_paper("probes")),
-        Departure("21 deciding again", "banana", as_in_paper("decide_again")),
-        Departure("22 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),
-        Departure("23 schedule", "clutter-1d", every_round),
-        Departure("24 least draws", "spike", {"min_draws": 0}, n=200),
+        Departure("13 growth", "ring", {"grown": not_grown}),
+        Departure("14 sharpening", "sine-2d", as_in_paper("sharpness")),
+        Departure("15 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
+        Departure("16 tail margin", "banana", {"MARGIN_POINTS": 0}),
+        Departure("17 probes", "banana", as_in_paper("probes")),
+        Departure("18 deciding again", "banana", as_in_paper("decide_again")),
+        Departure("19 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),
+        Departure("20 schedule", "clutter-1d", every_round),
+        Departure("21 least draws", "spike", {"min_draws": 0}, n=200),
     ]
 
 
@@ -504,9 +513,8 @@ def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
 
     @cache
     def with_all(name: str, n: int, budget: int) -> Any:
-        measure_without(
-            {}, name, n, budget, key=0
-        )  # Compile first, so that neither side pays for it.
+        # Compile first, so that neither side pays for it.
+        measure_without({}, name, n, budget, key=0)
         return repeat(name, keys, partial(measure_without, {}, name, n, budget))
 
     def cell(runs: Any) -> str:
@@ -635,10 +643,8 @@ def child(sampler: str, name: str, n: str, launched: str) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, otherwise kB
     began = time.perf_counter()
     SAMPLERS[sampler](name, int(n))
-    again, megabytes = (
-        time.perf_counter() - began,
-        peak / (1e6 if sys.platform == "darwin" else 1e3),
-    )
+    again = time.perf_counter() - began
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
     print(json.dumps([fresh, again, megabytes, named(name).fit_test(draws)]))
 
 
@@ -687,9 +693,8 @@ def resumed() -> None:
 
 # ---- Curved targets, beside the peers ----
 
-PRIOR_BOX = np.array(
-    [[-8.0, -8], [8, 40]]
-)  # Nautilus needs one. It holds all but 1e-9 of the mass.
+# Nautilus needs a box. This one holds all but 1e-9 of the mass.
+PRIOR_BOX = np.array([[-8.0, -8], [8, 40]])
 
 
 def effective_with_nautilus(log_density: Callable, n: int, key: int) -> float:

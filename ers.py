@@ -337,18 +337,24 @@ def diagonal_mixture(moments: Moments, box: Box) -> TruncatedMixture:
     return TruncatedMixture(log_weights, moments.means, np.log(variances) / 2, box)
 
 
+def em(x: Array, weights: Array, seeded: Array, unit: Array, mixture_from: Callable) -> Any:
+    """Alternate M- and E-steps from `seeded` responsibilities, and return the last mixture."""
+    # Liberty: without a least σ, here a thousandth of `unit`, a component can shrink onto a point.
+    least = np.diag(unit / 1000) ** 2
+    responsibilities = seeded
+    for _ in range(EM_STEPS):
+        moments = m_step(x, weights, responsibilities)
+        g = mixture_from(moments._replace(covariances=moments.covariances + least))
+        responsibilities = e_step(g, x)
+    return g
+
+
 def fit_mixture(cache: "Batch", count: int, box: Box, rng: Generator) -> TruncatedMixture:
     """Fit `count` components to A ∪ R, with weights 10 f on A and f on R."""
     x = cache.points
     weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
-    # Liberty: without a least variance, a component can shrink onto a single point.
-    least = np.diag(x.var(axis=0)) / 10**6
-    responsibilities = kmeans_plus_plus(x, weights, count, rng)
-    for _ in range(EM_STEPS):
-        moments = m_step(x, weights, responsibilities)
-        g = diagonal_mixture(moments._replace(covariances=moments.covariances + least), box)
-        responsibilities = e_step(g, x)
-    return g
+    seeded = kmeans_plus_plus(x, weights, count, rng)
+    return em(x, weights, seeded, x.std(axis=0), lambda moments: diagonal_mixture(moments, box))
 
 
 # ---- Algorithm 3: refinement ----
@@ -386,36 +392,31 @@ def softmax_loss(g: Any, x: Array, log_f: Array, sharpness: float) -> Array:
     return jax.nn.softmax(sharpness * log_ratio) @ log_ratio
 
 
-class Steps(NamedTuple):
-    """A run of gradient steps, with one row for each. Only Part II varies the last two."""
-
-    points: Array  # (steps, m, d)
-    log_f: Array  # (steps, m)
-    learning_rate: Array  # (steps,)
-    sharpness: Array  # (steps,)
-
-
 def fresh_optimizer(g: Any) -> optax.OptState:
     """AdaBelief's memory of the gradients, before the first."""
     return ADABELIEF.init(np.zeros(sum(map(np.size, jax.tree.leaves(g)))))
 
 
 @jax.jit
-def descend(g: Any, memory: Any, steps: Steps, relative: bool) -> tuple[Any, Any]:
-    """Alg. 3, line 5, once for each row of `steps`. Return the new g and AdaBelief's memory."""
+def descend(
+    g: Any, memory: Any, steps: tuple, rate: float, sharpness: float, relative: bool
+) -> tuple[Any, Any]:
+    """Alg. 3, line 5, many times. Return the new g, and AdaBelief's memory.
+
+    `steps` is the points (steps, m, d) and their log f (steps, m): one row for each step.
+    """
     # We descend on `shift`, one vector that says how far each parameter of g has moved. It has
     # entries for the box too, which `moved` ignores.
     parameters, shaped_like_g = ravel_pytree(g)
 
-    def loss(shift: Array, step: Steps) -> Array:
-        moved = g.moved(shaped_like_g(shift), relative)
-        return softmax_loss(moved, step.points, step.log_f, step.sharpness)
+    def loss(shift: Array, x: Array, log_f: Array) -> Array:
+        return softmax_loss(g.moved(shaped_like_g(shift), relative), x, log_f, sharpness)
 
-    def take(carry: tuple, step: Steps) -> tuple[tuple, None]:
+    def take(carry: tuple, step: tuple) -> tuple[tuple, None]:
         shift, memory = carry
-        gradient = jax.grad(loss)(shift, step)
+        gradient = jax.grad(loss)(shift, *step)
         direction, memory = ADABELIEF.update(gradient, memory)
-        return (shift - step.learning_rate * direction, memory), None
+        return (shift - rate * direction, memory), None
 
     (shift, memory), _ = jax.lax.scan(take, (jnp.zeros_like(parameters), memory), steps)
     return g.moved(shaped_like_g(shift), relative), memory
@@ -433,9 +434,8 @@ def refine(
     for steps_taken in range(stride, CHECKPOINTS[-1] + 1, stride):
         # Liberty: a step sees a random part of the cache, so that its cost does not grow.
         rows = rng.integers(len(cache.points), size=(stride, STEP_POINTS))
-        ones = np.ones(stride)
-        steps = Steps(cache.points[rows], cache.log_f[rows], LEARNING_RATE * ones, sharpness=ones)
-        g, memory = descend(g, memory, steps, relative=False)
+        steps = cache.points[rows], cache.log_f[rows]
+        g, memory = descend(g, memory, steps, LEARNING_RATE, sharpness=1, relative=False)
         if steps_taken in CHECKPOINTS:
             checked.append(envelope(g, cache))
     # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
@@ -505,6 +505,11 @@ def draw_and_accept(
 def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
     """Alg. 1, line 15, as the paper's text has it: A has grown by half, or log |A| > 2 K."""
     return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * count
+
+
+def component_count(n_accepted: int, dim: int) -> int:
+    """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d), and at least one."""
+    return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
 
 
 def keep_or_revert(state: State, refined: list[Envelope]) -> State:
@@ -598,9 +603,8 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
         starts = [state.g]
         # Alg. 1, line 15.
         if refit_due(n_accepted, at_last_fit, count):
-            # Alg. 1, line 16: a new mixture of K' components, and at least one.
-            count = int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
-            starts.append(fit_mixture(cache, count, target.box, rng))
+            # Alg. 1, line 16.
+            starts.append(fit_mixture(cache, component_count(n_accepted, dim), target.box, rng))
             at_last_fit = n_accepted
             # Alg. 1, line 17.
             state = state._replace(refine_due=True)
@@ -635,24 +639,24 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 class Config:
     """The main constants of `sample`, each after the number of its departure. None needs tuning."""
 
-    batch_size: int = 200  # 22: the least batch is this times log(K + 1)
-    refit_growth: float = 4.0  # 23: refit when the evaluations have grown by this factor
-    decide_again: bool = True  # 21: revoke the draws that a risen bound would have rejected
-    min_draws: int = 4000  # 24: make this many even for a small n
-    min_gain: float = 0.008  # 23: the share of all evaluations that is worth a refinement
-    pauses: tuple[float, float] = (1.5, 3.0)  # 23: growth in evaluations after a gain; after none
+    batch_size: int = 200  # 19: the least batch is this times log(K + 1)
+    refit_growth: float = 4.0  # 20: refit when the evaluations have grown by this factor
+    decide_again: bool = True  # 18: revoke the draws that a risen bound would have rejected
+    min_draws: int = 4000  # 21: make this many even for a small n
+    min_gain: float = 0.008  # 20: the share of all evaluations that is worth a refinement
+    pauses: tuple[float, float] = (1.5, 3.0)  # 20: growth in evaluations after a gain; after none
     wide_weight: float = 0.003  # 1: of the wide components together; 0 also forgoes departure 2
     shear_above: float = 0.3  # 3: the correlation at which an axis is sheared; thrice if bounded
-    probes: float = 0.15  # 20: points that test a new g, for each evaluation wasted so far
-    grow: bool = True  # 14, 15: have more components than the paper's K'
+    probes: float = 0.15  # 17: points that test a new g, for each evaluation wasted so far
+    grow: bool = True  # 13: add components where the ratio is highest
     slots: tuple[int, int] = (16, 256)  # 4: for components: the fewest (doubled if d > 1); the most
     scouts: int = 50  # 9: the search starts with d² times this many points
     waves: int = 12  # 9, 10: the most waves of scouts; 0 also skips the search of a compact box
     spread_drop: float = 1.0  # 7: a mode's width is measured where its height has fallen by this
-    learning_rate: tuple[float, float] = (0.04, 0.002)  # 17: at the first step; at the last
-    sharpness: tuple[float, float] = (1.0, 400.0)  # 16: β at the first step; at the last, times d
-    relative_steps: bool = True  # 17: step each mean in units of its own σ
-    steps: tuple[int, int, int] = (8, 50, 1024)  # 18: checkpoints; steps to each; points in a step
+    learning_rate: tuple[float, float] = (0.04, 0.002)  # 15: at the first step; at the last
+    sharpness: tuple[float, float] = (1.0, 400.0)  # 14: β at the first step; at the last, times d
+    relative_steps: bool = True  # 15: step each mean in units of its own σ
+    steps: tuple[int, int, int] = (8, 50, 1024)  # 15: checkpoints; steps to each; points in a step
 
 
 # Part II's loop, set as near to the paper as its fields allow. `min_draws` stays on, and so do the
@@ -1015,7 +1019,7 @@ def remember(cache: Cache, batch: Batch, g: FramedBlend, above: float, rng: Gene
 # climb on log f ends on any bound that f rises toward, where a mode has no width. So we climb the
 # height, log f + the log-distance to each bound, whose peaks are all inside the box.
 
-CLIMB_TOLERANCE = 1e-4  # in height. A climb that is less patient stalls on a long, thin ridge.
+CLIMB_TOLERANCE = 2e-3  # in height. A climb that is less patient stalls on a long, thin ridge.
 
 
 def log_gaps(box: Box, x: Array) -> Array:
@@ -1248,7 +1252,7 @@ def by_mass(modes: list[Mode]) -> list[Mode]:
 # rank with the best so far, there are more to find. So each such wave is followed by a larger one.
 
 RANKED = 32  # a new maximum is a find if it is weighty, or among this many heaviest...
-DEEP = 3.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
+DEEP = 2.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 DOUBLINGS = 8  # after these the waves stay the same size
 RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
@@ -1440,62 +1444,30 @@ def em_weights(cache: Cache) -> Array:
 
 
 def resample(cache: Cache, rng: Generator) -> tuple[Array, Array]:
-    """A chunk of cached points, and their weights, which have mean 1.
-
-    A point is picked with odds √weight and then weighs √weight. The product is its EM weight, and
-    the tails get more points than they would if the odds did all of the work.
-    """
-    odds = np.sqrt(em_weights(cache))
-    rows = rng.choice(len(odds), CHUNK, p=odds / odds.sum())
-    return cache.points[rows], odds[rows] / odds[rows].mean()
-
-
-# Departure 13: a pseudo-count.
-# Part I's least variance is a share of the whole cache's, which is far too much for a narrow mode.
-# Instead, a component's last covariance counts as one more point, so it shrinks but cannot
-# collapse.
-
-PSEUDO_COUNT = 1.0
+    """A chunk of cached points, picked by their EM weights. After that they all weigh the same."""
+    odds = em_weights(cache)
+    return rng.choice(cache.points, CHUNK, p=odds / odds.sum()), np.ones(CHUNK)
 
 
 def refit(
     frame: Frame, cache: Cache, count: int, slanted: bool, config: Config, rng: Generator
 ) -> FramedBlend:
     """As `fit_mixture`: a new g with `count` components, of either kind."""
-    points, weights = resample(cache, rng)
-    x = frame.locate(points).plain
-    unit = frame.scale
-    if slanted:
-        x = frame.warp(x).warped
-        unit = x.std(axis=0) / count + 1 / REACH
-    covariances = np.diag(unit**2)
-    responsibilities = kmeans_plus_plus(x / unit, weights, count, rng)
-    for _ in range(EM_STEPS):
-        moments = m_step(x, weights, responsibilities)
-        totals = moments.totals[:, None, None]
-        covariances = totals * moments.covariances + PSEUDO_COUNT * covariances
-        covariances /= totals + PSEUDO_COUNT
-        moments = moments._replace(covariances=covariances)
+
+    def mixture_from(moments: Moments) -> Any:
+        moments = rows_of(moments, slice(count))  # The empty slots stay empty.
         fitted = slanted_mixture(moments) if slanted else diagonal_mixture(moments, frame.box)
-        responsibilities = np.asarray(e_step(padded(fitted, config), x))[:count]
-    return proposal_from(frame, fitted, config)
+        return padded(fitted, config)
+
+    points, weights = resample(cache, rng)
+    located = frame.locate(points)
+    x = located.warped if slanted else located.plain
+    unit = x.std(axis=0) / count + 1 / REACH if slanted else frame.scale
+    seeded = kmeans_plus_plus(x / unit, weights, count, rng)
+    return proposal_from(frame, em(x, weights, seeded, unit, mixture_from), config)
 
 
-# Departure 14: K' follows the data.
-# The paper's log₂|A| is about 16 at most, too few for a ridge or many modes. And A is nearly empty
-# just when g is worst. So we count the cached points by their weights, and fill most of the slots.
-
-
-def component_count(cache: Cache, slots: int, config: Config) -> int:
-    """K': as many components as there are points for, with a quarter of the slots to spare."""
-    weights = em_weights(cache)
-    effective = weights.sum() ** 2 / (weights @ weights)
-    affordable = min(effective / 2, CHUNK) / (POINTS_PER_AXIS * cache.points.shape[1])
-    most = slots * 3 / 4 if config.grow else np.log2(effective)
-    return max(1, int(min(affordable, most)))
-
-
-# Departure 15: add components where the ratio is highest.
+# Departure 13: add components where the ratio is highest.
 # A gradient cannot move a component to a place that it does not reach.
 
 NEW_WEIGHT = 0.005  # of an added component
@@ -1520,23 +1492,19 @@ def grown(g: FramedBlend, cache: Cache, extra: int, config: Config) -> FramedBle
     return g
 
 
-# Departure 16: sharpen the loss.
+# Departure 14: sharpen the loss.
 # Once the ratios are close, the loss at β = 1 is nearly their mean, and leaves their peaks
 # standing. So β rises in each refinement. With more axes there are more peaks to lower at once: it
 # rises less.
 #
-# Departure 17: steps that suit any scale.
+# Departure 15: steps that suit any scale.
 # A step of 0.1 is too large for a narrow density and too small for a wide one, and it never
-# settles. So a mean steps in units of its own σ, at a rate that falls.
+# settles. So a mean steps in units of its own σ, at a rate that falls. Half as many steps then do.
 #
-# Departure 18: each step sees the worst points.
-# A sharp loss hangs on a few points, which a random part of the cache would seldom include.
-#
-# Departure 19: a margin in the tails.
+# Departure 16: a margin in the tails.
 # A slanted mixture can hug the few cached points of a tail, and leave holes between them. So it is
 # trained on an f that is raised there. The tails hold little mass, so that costs little.
 
-WORST_SHARE = 0.25  # of the points in a step
 MARGIN_POINTS = 30  # the tails are where the last few points are: this many, times d - 1
 
 
@@ -1555,30 +1523,23 @@ def tail_margin(cache: Cache, located: Located) -> Array:
 
 
 def refine_sharply(g: FramedBlend, cache: Cache, config: Config, rng: Generator) -> Envelope:
-    """As `refine`, with departures 16 to 19. Return the best checkpoint, or g if none is better."""
+    """As `refine`, with departures 14 to 16. Return the best checkpoint, or g if none is better."""
     checkpoints, stride, size = config.steps
     soft, sharp = config.sharpness
     sharp = max(soft, sharp / cache.points.shape[1])
-    betas = np.geomspace(soft, sharp, checkpoints * stride).reshape(checkpoints, stride)
-    rates = np.geomspace(*config.learning_rate, betas.size).reshape(betas.shape)
+    betas = np.geomspace(soft, sharp, checkpoints)
+    rates = np.geomspace(*config.learning_rate, checkpoints)
     located = g.frame.locate(cache.points)
-    margin = tail_margin(cache, located) if g.blend.slanted else 0
-    raised_log_f = cache.log_f + margin
+    log_f = cache.log_f + (tail_margin(cache, located) if g.blend.slanted else 0)
 
     blend = g.blend
     memory = fresh_optimizer(blend)
-    log_ratio = cache.log_f - in_chunks(Blend.log_prob, blend, located)
-    checked = [Envelope(g, highest(log_ratio))]
-    badness = -np.inf  # how far each point has ever stood out above the rest
-    n_worst = int(WORST_SHARE * size)
+    checked = [envelope(g, cache)]
     for rate, beta in zip(rates, betas):
-        badness = np.maximum(badness, log_ratio + margin - np.quantile(log_ratio + margin, 0.99))
-        rows = rng.integers(len(log_ratio), size=(stride, size))
-        rows[:, :n_worst] = np.resize(np.argsort(-badness), n_worst)
-        steps = Steps(rows_of(located, rows), raised_log_f[rows], rate, beta)
-        blend, memory = jax.device_get(descend(blend, memory, steps, config.relative_steps))
-        log_ratio = cache.log_f - in_chunks(Blend.log_prob, blend, located)
-        checked.append(Envelope(FramedBlend(g.frame, blend), highest(log_ratio)))
+        rows = rng.integers(len(log_f), size=(stride, size))
+        steps = rows_of(located, rows), log_f[rows]
+        blend, memory = descend(blend, memory, steps, rate, beta, config.relative_steps)
+        checked.append(envelope(FramedBlend(g.frame, jax.device_get(blend)), cache))
     return lowest(checked)
 
 
@@ -1587,7 +1548,7 @@ HANDICAP = 0.3  # of a plain mixture, in log Ĉ, once one has failed badly at ne
 
 
 class Plan(NamedTuple):
-    """What one refinement is to do. Departure 23 decides."""
+    """What one refinement is to do. Departure 20 decides."""
 
     refit: bool
     slots: int  # the most components that there may be
@@ -1603,11 +1564,11 @@ def refinements(
     refined = [refine_sharply(grown(g, cache, extra, config), cache, config, rng)]
     if not plan.refit:
         return refined
-    count = component_count(cache, plan.slots, config)
+    # Alg. 1, line 16. With weights f / g, rejected points are as good as accepted ones.
+    count = min(component_count(cache.n_drawn(), len(g.frame.centre)), plan.slots)
 
     def refitted(slanted: bool) -> Envelope:
         new = refit(g.frame, cache, count, slanted, config, rng)
-        new = grown(new, cache, min(2, plan.slots - count), config)
         return refine_sharply(new, cache, config, rng)
 
     refined.append(refitted(g.blend.slanted))
@@ -1624,7 +1585,7 @@ def refinements(
 
 # ---- The loop: Algorithm 1 ----
 #
-# Departure 20: probes.
+# Departure 17: probes.
 # A tight g never draws beyond its last component, so the far end of a ridge is lost in silence. We
 # test each new g at points from a blurred copy. They are never accepted, but they can raise Ĉ.
 
@@ -1648,7 +1609,7 @@ def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: G
     return rows_of(Cache(x, log_f, log_weight), log_weight > log_integral + np.log(SLIGHT))
 
 
-# Departure 21: decide again when the bound rises.
+# Departure 18: decide again when the bound rises.
 # A draw that passed under too low a Ĉ is wrong, and the paper only checks for that afterwards. We
 # keep each draw's u, and revoke the draw if a later point shows that its g needed a higher Ĉ.
 
@@ -1734,7 +1695,7 @@ class Run(NamedTuple):
         return 1 - self.acceptance()
 
 
-# Departure 22: batches start smaller, and grow.
+# Departure 19: batches start smaller, and grow.
 # The first g is poor, so a first batch of 500 log(K + 1) is mostly wasted. And a long run in
 # batches of that size spends its time on book-keeping.
 
@@ -1750,10 +1711,11 @@ def batch_size(run: Run, spent: int, needed: float, config: Config) -> int:
     return int(np.clip(needed, 1, max(least, most)))
 
 
-# Departure 23: refine only while it saves evaluations.
+# Departure 20: refine only while it saves evaluations.
 # Refinement is most of a run's time, and the paper does it in many rounds to no gain. We wait
-# longer after each one, unless Ĉ springs a surprise. We drop line 15's second trigger, log |A| >
-# 2K, which refits in every round for as long as a small mixture is the best.
+# longer after each one, unless Ĉ springs a surprise. That stands in for line 9's trigger, so C_low
+# goes unused. We also drop line 15's second trigger, log |A| > 2K, which refits in every round for
+# as long as a small mixture is the best.
 
 LEAST_SAVING = 200  # evaluations that a refinement must be able to save
 SHAKEN_BY = 1.0  # a rise in log Ĉ
@@ -1781,18 +1743,16 @@ class Schedule(NamedTuple):
     def plan(self, run: Run, spent: int, config: Config) -> Plan | None:
         """As Alg. 1, lines 15 and 18: what to do now, or None if it is too soon."""
         g = run.state.g
-        surprised = self.surprised(run, config)
-        growth = min(2, config.refit_growth) if surprised else config.refit_growth
-        refit_due = not spent < growth * self.last_refit
-        due = surprised or (spent >= self.wait_until and (refit_due or run.state.refine_due))
+        due = spent >= self.wait_until or self.surprised(run, config)
         if not due or run.integral.log_mean() == -np.inf:
             return None
-        # More components help a g that cannot fit the cache. But a plain mixture has no margin,
-        # and they harm one that fits too closely, which shows as a rise in Ĉ at new points.
+        refit_due = not spent < config.refit_growth * self.last_refit
+        # More components help only a g that cannot fit the cache, and only if there are points
+        # enough. With too few, it fits those and fails at the next.
         stiff = self.misfit(run) > MORE_SLOTS_ABOVE * len(g.frame.centre)
-        too_close = not g.blend.slanted and self.rise(run) > self.misfit(run) / 2
+        affordable = run.cache.n_drawn() > 3 * POINTS_PER_AXIS * g.fitted().means.size
         slots = g.n_slots()
-        if stiff and not too_close and g.n_used() == slots < config.slots[1]:
+        if stiff and affordable and g.n_used() == slots < config.slots[1]:
             slots *= 2
         shaken = self.last_refit > 0 and self.rise(run) > SHAKEN_BY
         return Plan(refit_due, slots, shaken, run.integral.log_mean())
@@ -1898,7 +1858,7 @@ def precision_of(log_f: Array) -> type:
     return np.float32 if single else np.float64
 
 
-# Departure 24: a least number of draws.
+# Departure 21: a least number of draws.
 # A run for ten draws would end before Ĉ had seen enough of f. We make more, and return the first n.
 
 
@@ -1930,15 +1890,15 @@ def improved_loop(
     def done() -> bool:
         return run.draws.size() >= (goal if target.count < target.budget else max(n, 1))
 
-    # Alg. 1, line 6, with departure 24.
+    # Alg. 1, line 6, with departure 21.
     while not done():
-        # Alg. 1, lines 7-13, with departures 22 and 5.
+        # Alg. 1, lines 7-13, with departures 19 and 5.
         size = batch_size(run, spent(), needed(), config)
         state, batch = draw_and_accept(run.state, target, size, rng)
         cache = remember(run.cache, batch, state.g, schedule.log_bound, rng)
         draws = run.draws.plus(state, batch)
         run = Run(state, cache, draws, run.integral.plus(state, batch), run.history)
-        # Departure 21: before the run may end, and whenever many draws are in doubt.
+        # Departure 18: before the run may end, and whenever many draws are in doubt.
         if config.decide_again and (done() or schedule.surprised(run, config)):
             draws = draws.decided_again(cache)
         history = (*run.history, Round(state.g, state.log_bound, draws.size(), target.count))
@@ -1947,13 +1907,13 @@ def improved_loop(
         check_proper(target, run)
         check_progress(target, run, target.count - searched, goal, schedule.misfit(run))
 
-        # Alg. 1, lines 15 and 18, with departure 23.
+        # Alg. 1, lines 15 and 18, with departure 20.
         plan = schedule.plan(run, spent(), config)
         if plan and run.waste() * needed() > max(config.min_gain * goal, LEAST_SAVING):
-            # Alg. 1, lines 16-25, with departures 11 to 19.
+            # Alg. 1, lines 16-25, with departures 11 to 16.
             state = keep_or_revert(state, refinements(state.g, cache, plan, config, rng))
             schedule = schedule.after(plan, run, state, spent(), config)
-            # Departure 20.
+            # Departure 17.
             size = int(config.probes * run.waste() * min(spent(), needed()))
             probes = probe(target, state.g, size, plan.log_integral, rng)
             log_bound = max(state.log_bound, envelope(state.g, probes).log_bound)

@@ -48,7 +48,7 @@ from scipy import optimize, spatial, special
 Array = Any  # NumPy's or JAX's
 
 # The paper's constants.
-BATCH_SIZE = 500  # a batch has this many candidates, times log(K + 1)
+BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1): so 346 if K = 1
 LOW_INFLATION = 1.05  # C_low rises by this factor in each round
 REFIT_GROWTH = 1.5  # a new mixture is fitted when A has grown by this factor
 POINTS_PER_AXIS = 15  # K' leaves each component this many accepted points for each axis
@@ -164,6 +164,7 @@ class TruncatedMixture(NamedTuple):
     @jax.jit
     def moved(self, step: Self, relative: bool) -> Self:
         """Add a step to log w, μ and log σ. Part II makes μ's step `relative`: in units of σ."""
+        # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
         unit = jnp.where(relative, jnp.exp(self.log_scales), 1)
         return self._replace(
             log_weights=jax.nn.log_softmax(self.log_weights + step.log_weights),
@@ -507,7 +508,7 @@ def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
     return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * count
 
 
-def component_count(n_accepted: int, dim: int) -> int:
+def component_count(n_accepted: float, dim: int) -> int:
     """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d), and at least one."""
     return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
 
@@ -628,6 +629,9 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 # Some words of our own, each explained where it is built:
 #
 #     warp     a change of variables that removes the bounds and shortens the tails
+#     plain    before the warp. A plain mixture is the paper's; a slanted one has full covariances
+#     pole     a point where f is infinite, though it has an integral
+#     hint     a point that the user says is near some mass
 #     slots    room for components, used or not
 #     height   what the search climbs: log f, adjusted near the bounds
 #     scout    a point at which the search evaluates f; a wave is many at once
@@ -643,18 +647,18 @@ class Config:
     refit_growth: float = 4.0  # 20: refit when the evaluations have grown by this factor
     decide_again: bool = True  # 18: revoke the draws that a risen bound would have rejected
     min_draws: int = 4000  # 21: make this many even for a small n
-    min_gain: float = 0.008  # 20: the share of all evaluations that is worth a refinement
+    min_gain: float = 0.008  # 20: a change in log Ĉ, or a saving for each draw, that counts
     pauses: tuple[float, float] = (1.5, 3.0)  # 20: growth in evaluations after a gain; after none
     wide_weight: float = 0.003  # 1: of the wide components together; 0 also forgoes departure 2
     shear_above: float = 0.3  # 3: the correlation at which an axis is sheared; thrice if bounded
-    probes: float = 0.15  # 17: points that test a new g, for each evaluation wasted so far
+    probes: float = 0.15  # 17: points that test a refined g, for each evaluation wasted so far
     grow: bool = True  # 13: add components where the ratio is highest
     slots: tuple[int, int] = (16, 256)  # 4: for components: the fewest (doubled if d > 1); the most
     scouts: int = 50  # 9: the search starts with d² times this many points
     waves: int = 12  # 9, 10: the most waves of scouts; 0 also skips the search of a compact box
     spread_drop: float = 1.0  # 7: a mode's width is measured where its height has fallen by this
     learning_rate: tuple[float, float] = (0.04, 0.002)  # 15: at the first step; at the last
-    sharpness: tuple[float, float] = (1.0, 400.0)  # 14: β at the first step; at the last, times d
+    sharpness: tuple[float, float] = (1.0, 400.0)  # 14: β rises from the first to the second / d
     relative_steps: bool = True  # 15: step each mean in units of its own σ
     steps: tuple[int, int, int] = (8, 50, 1024)  # 15: checkpoints; steps to each; points in a step
 
@@ -686,7 +690,7 @@ class Target(Protocol):
 
     box: Box
     count: int  # evaluations so far
-    budget: int  # the most that there may be
+    budget: int  # the most that there may be: a call that would pass it raises an error
     patience: int  # after this many, a run that is getting nowhere may stop
     infinite: list[Array]  # points where the function gave +inf
 
@@ -874,7 +878,7 @@ class Blend(NamedTuple):
 
 
 # Departure 3: a shear.
-# A straight, slanted ridge, such as any regression has, needs many diagonal Gaussians, and the warp
+# A straight, oblique ridge, such as any regression has, needs many diagonal Gaussians, and the warp
 # bends it. One Gaussian will do once we take from each axis what the earlier axes predict of it.
 # That keeps volumes. A sheared axis is not truncated: what falls outside the box is rejected free.
 
@@ -1019,7 +1023,7 @@ def remember(cache: Cache, batch: Batch, g: FramedBlend, above: float, rng: Gene
 # climb on log f ends on any bound that f rises toward, where a mode has no width. So we climb the
 # height, log f + the log-distance to each bound, whose peaks are all inside the box.
 
-CLIMB_TOLERANCE = 2e-3  # in height. A climb that is less patient stalls on a long, thin ridge.
+CLIMB_TOLERANCE = 1e-4  # in height. A climb that is less patient stalls on a long, thin ridge.
 
 
 def log_gaps(box: Box, x: Array) -> Array:
@@ -1035,7 +1039,7 @@ def heights(target: Target, x: Array) -> Array:
 
 
 class Mode(NamedTuple):
-    """A local maximum, and the Gaussians that describe it: one, unless it is a pole."""
+    """A local maximum, and the Gaussians that describe it: one, or a pole's (departure 8)."""
 
     peak: Array  # (d,)
     height: float
@@ -1121,7 +1125,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
         return heights(target, [peak + offset, peak - offset]).max()
 
     # A pole with an integral falls more slowly than r⁻ᵈ. Widen only the axes along which f does
-    # that, give or take a half in the power. An ordinary peak has none, and gets one rung.
+    # that, give or take a half in the power. A Gaussian peak gets only one rung.
     falls = np.array([height_at(step) - height_at(RUNG * step) for step in np.diag(scale)])
     growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG), RUNG, 1)
     scales = [scale]
@@ -1365,22 +1369,28 @@ def first_frame(target: Target, modes: list[Mode], config: Config) -> Frame:
     limits = np.where(bounded, 3 * config.shear_above, config.shear_above)
     # One σ along a straight ridge, the height has fallen by 1/2. If it has fallen by over 3, the
     # ridge bends. Then a shear helps only an axis with no bounds, and only if there is one mode.
-    if heights(target, main.peak + np.concatenate([root, -root])).min() < main.height - 3:
+    bent = heights(target, main.peak + np.concatenate([root, -root])).min() < main.height - 3
+    if bent:
         limits[bounded | (len(modes) > 1)] = np.inf
     shear = shear_for(root, bounded, limits)
     sheared = (shear != identity).any(axis=0)
     box = Box(*np.where(sheared, [[-np.inf], [np.inf]], target.box))
-    scale = np.linalg.norm(root @ shear, axis=0) if sheared.any() else main.scale
+    # A mode's widths cut across a ridge, and understate it. Take its full σ after a shear, and on
+    # the bounded axes if it bends: or else its bounds would seem too far off to shape the warp.
+    lengths = np.linalg.norm(root @ shear, axis=0)
+    scale = np.where(sheared.any() | (bent & bounded), lengths, main.scale)
     return Frame(shear, box, main.peak @ shear, scale)
 
 
 def first_proposal(target: Target, modes: list[Mode], config: Config) -> FramedBlend:
     """A Gaussian for each rung of each mode, and the paper's one for a compact box.
 
-    As in the paper, the modes have equal weights. If the slots run out, the lightest are left out.
+    As in the paper, each mode's widest rung has the same weight. If the slots run out, those at the
+    end are left out: the box's, and then the lightest modes.
     """
     if np.isfinite(target.box).all():
         cover = covering_mixture(target.box)
+        # It joins the list as a mode with one rung, whose height is never read.
         modes = [*modes, Mode(cover.means[0], np.inf, np.exp(cover.log_scales), np.zeros(1))]
     frame = first_frame(target, modes, config)
     stretch = frame.scale / modes[0].scale
@@ -1543,7 +1553,7 @@ def refine_sharply(g: FramedBlend, cache: Cache, config: Config, rng: Generator)
     return lowest(checked)
 
 
-OTHER_KIND_ABOVE = 0.15  # try the other kind of mixture if the misfit for each axis is above this
+OTHER_KIND_ABOVE = 0.15  # try the other kind of mixture if misfit / d is above this
 HANDICAP = 0.3  # of a plain mixture, in log Ĉ, once one has failed badly at new points
 
 
@@ -1564,21 +1574,24 @@ def refinements(
     refined = [refine_sharply(grown(g, cache, extra, config), cache, config, rng)]
     if not plan.refit:
         return refined
-    # Alg. 1, line 16. With weights f / g, rejected points are as good as accepted ones.
-    count = min(component_count(cache.n_drawn(), len(g.frame.centre)), plan.slots)
+    # Alg. 1, line 16. The EM weights say how many accepted points the cache is worth.
+    count = min(component_count(em_weights(cache).sum(), len(g.frame.centre)), plan.slots)
 
     def refitted(slanted: bool) -> Envelope:
         new = refit(g.frame, cache, count, slanted, config, rng)
         return refine_sharply(new, cache, config, rng)
 
     refined.append(refitted(g.blend.slanted))
-    # Departure 2. A plain mixture can fit the cached points of a tail or a ridge, and yet be
-    # shaken by the next batch. A slanted one that fits nearly as well is then the better bet.
-    poor = lowest(refined).log_bound - plan.log_integral > OTHER_KIND_ABOVE * len(g.frame.centre)
-    if config.wide_weight and plan.shaken and not g.blend.slanted:
+    # The rest is departure 2. It works in departure 1's coordinates, and is switched off with it.
+    if config.wide_weight == 0:
+        return refined
+    best = lowest(refined).log_bound
+    # A plain mixture can fit the cached points of a tail or a ridge, and yet be shaken by the next
+    # batch. A slanted one that fits nearly as well is then the better bet.
+    if plan.shaken and not g.blend.slanted:
         slanted = refitted(slanted=True)
-        return [slanted] if slanted.log_bound < lowest(refined).log_bound + HANDICAP else refined
-    if config.wide_weight and poor:
+        return [slanted] if slanted.log_bound < best + HANDICAP else refined
+    if best - plan.log_integral > OTHER_KIND_ABOVE * len(g.frame.centre):
         refined.append(refitted(not g.blend.slanted))
     return refined
 
@@ -1611,7 +1624,7 @@ def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: G
 
 # Departure 18: decide again when the bound rises.
 # A draw that passed under too low a Ĉ is wrong, and the paper only checks for that afterwards. We
-# keep each draw's u, and revoke the draw if a later point shows that its g needed a higher Ĉ.
+# keep each draw's u, and revoke the draw if a cached point shows that its g needed a higher Ĉ.
 
 
 class Accepted(NamedTuple):
@@ -1719,7 +1732,7 @@ def batch_size(run: Run, spent: int, needed: float, config: Config) -> int:
 
 LEAST_SAVING = 200  # evaluations that a refinement must be able to save
 SHAKEN_BY = 1.0  # a rise in log Ĉ
-MORE_SLOTS_ABOVE = 0.05  # the slots may double if the misfit for each axis is above this
+MORE_SLOTS_ABOVE = 0.05  # the slots may double if misfit / d is above this
 
 
 class Schedule(NamedTuple):
@@ -1746,7 +1759,7 @@ class Schedule(NamedTuple):
         due = spent >= self.wait_until or self.surprised(run, config)
         if not due or run.integral.log_mean() == -np.inf:
             return None
-        refit_due = not spent < config.refit_growth * self.last_refit
+        time_to_refit = self.last_refit == 0 or spent >= config.refit_growth * self.last_refit
         # More components help only a g that cannot fit the cache, and only if there are points
         # enough. With too few, it fits those and fails at the next.
         stiff = self.misfit(run) > MORE_SLOTS_ABOVE * len(g.frame.centre)
@@ -1755,7 +1768,7 @@ class Schedule(NamedTuple):
         if stiff and affordable and g.n_used() == slots < config.slots[1]:
             slots *= 2
         shaken = self.last_refit > 0 and self.rise(run) > SHAKEN_BY
-        return Plan(refit_due, slots, shaken, run.integral.log_mean())
+        return Plan(time_to_refit, slots, shaken, run.integral.log_mean())
 
     def after(self, plan: Plan, run: Run, state: State, spent: int, config: Config) -> "Schedule":
         """The schedule once this plan has taken the run to a new state."""
@@ -1791,7 +1804,11 @@ def doubts_of_search(findings: Findings) -> Iterator[str]:
 
 
 def mass_at_edge(box: Box, run: Run, reach: float, floats: float, widths: float) -> float:
-    """The share of f beyond a reach or so many widths, or within so many floats of a bound."""
+    """Roughly, the share of f's mass that is very far out or very near a bound.
+
+    Far is beyond `reach`, or `widths` scales from the centre. Near is within 1 / `reach` plus
+    `floats` steps of float64.
+    """
     frame = run.state.g.frame
     x = run.cache.points
     near = np.minimum(x - box.low, box.high - x) < 1 / reach + floats * np.spacing(abs(x))
@@ -1819,14 +1836,13 @@ def check_proper(target: Target, run: Run) -> None:
 
 
 def check_progress(target: Target, run: Run, spent: int, goal: int, misfit: float) -> None:
-    """Stop a run that has never accepted 1%, and that revokes most or would pass its budget.
-
-    If g at least fits the cache, it may be about to settle, and gets more time.
-    """
-    most = max(each.n_accepted for each in run.history)
-    if spent * min(1, 2 * misfit) < target.patience or most > spent / 100:
+    """Stop a run that has never accepted 1%, if it keeps revoking or cannot end within budget."""
+    # A g that fits the cache, with a misfit under 1/2, may be about to settle: it gets more time.
+    out_of_patience = spent * min(1, 2 * misfit) >= target.patience
+    most_held = max(each.n_accepted for each in run.history)
+    if not out_of_patience or most_held > spent / 100:
         return
-    if run.draws.n_revoked > most or goal * spent > most * target.budget:
+    if run.draws.n_revoked > most_held or goal * spent > most_held * target.budget:
         where = hardest(run.state.g, run.cache).points[:1]
         raise SamplingError(
             f"getting nowhere: {run.draws.size():,} draws from {target.count:,} evaluations. No "
@@ -1872,7 +1888,8 @@ def improved_loop(
     """Algorithm 1 with the departures. It yields the run after each round."""
     goal = goal_for(n, start, config)
     state = State(*start.envelope)
-    run = Run(state, start.cache, Draws(), Integral(None, 1, start.log_integral), ())
+    integral = Integral(None, 1, start.log_integral)  # a stand-in, until the first batch
+    run = Run(state, start.cache, Draws(), integral, ())
     # If a resumed run has a good g already, only a surprise is a reason to refine it.
     settled = start.resumed and run.acceptance() > 0.5
     schedule = Schedule(state.log_bound, wait_until=np.inf if settled else 0)
@@ -2305,9 +2322,7 @@ class Result:
     history: tuple[Round, ...] = field(repr=False)
     _cache: Cache = field(repr=False)
     calls: str = "not recorded"  # "compiled", "vectorized", or "point by point" and the reason
-    _doubts: tuple[str, ...] = field(
-        default=(), repr=False
-    )  # the search's, which a resume inherits
+    _doubts: tuple[str, ...] = field(default=(), repr=False)  # the search's; a resume inherits them
 
 
 def result_of(run: Run, target: UserTarget, n: int, start: Start, origin: Any) -> Result:
@@ -2378,9 +2393,8 @@ def resume(target: UserTarget, earlier: Result, config: Config) -> Start:
     known = Envelope(g, earlier.log_bound)
     if not np.isclose(np.exp(g.blend.wide.log_weights[:3]).sum(), config.wide_weight):
         known = envelope(proposal_from(g.frame, g.fitted(), config), cache)
-    return Start(
-        known, cache, earlier._doubts, earlier.log_normalizer, cache.n_drawn(), resumed=True
-    )
+    n_earlier = cache.n_drawn()
+    return Start(known, cache, earlier._doubts, earlier.log_normalizer, n_earlier, resumed=True)
 
 
 def own_stream(rng: Generator, earlier: Result) -> Generator:

@@ -382,6 +382,14 @@ KINDS = {
         straightened(lambda x, y: [x - y, (x * y - 3) / 0.05], lambda x: jnp.log(x.sum()), low=0),
         0.3,
     ),
+    "thin ridge between bounds": (
+        straightened(
+            lambda x, y: [benchmarks.log(x / y), benchmarks.log(x * y / 7) / 0.002],
+            lambda x: -jnp.log(x).sum(),
+            low=0,
+        ),
+        0.5,
+    ),
     "funnel": (
         straightened(lambda x, y: [x / 2, y * math.e ** (-x / 2)], lambda x: -x[0] / 2),
         0.3,

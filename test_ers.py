@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import benchmarks
 import ers
@@ -183,7 +183,17 @@ def test_refinement_lowers_the_highest_ratio_from_cached_values_alone(float64, r
     x = rng.normal(0, 2, (2000, 1))
     cache = ers.Cache(x, stats.norm.logpdf(x[:, 0]), np.zeros(len(x)))
     best = ers.refine_sharply(one_gaussian([1], [[9]], slanted=False), cache, config, rng)
-    assert 0 <= best.log_bound < 0.1  # The least possible is 0, at g = f.
+
+    def log_ratio(mean_and_scale):
+        return cache.log_f - stats.norm.logpdf(x[:, 0], *mean_and_scale)
+
+    def loss(mean_and_scale):
+        alpha = log_ratio(mean_and_scale)
+        return special.softmax(config.sharpness[1] * alpha) @ alpha
+
+    # The least possible bound is 0, at g = f. At β = 1 the loss prefers a wider g, with about 0.11.
+    optimum = optimize.minimize(loss, [0, 1.5], method="Nelder-Mead").x
+    assert 0 <= best.log_bound < log_ratio(optimum).max() + 0.01
     assert ers.envelope(best.g, cache).log_bound == pytest.approx(best.log_bound)
 
 

@@ -1441,20 +1441,12 @@ def hardest(g: FramedBlend, cache: Cache) -> Cache:
 # Departure 11: EM weighs a point by f / g.
 # The points already follow g, so with the paper's weights f, EM fits the product f g. That is too
 # narrow, and at a steep pole it has no integral. We cap the weights, so that a few cannot rule.
-# Their sum says how many accepted points the cache is worth, and so stands for |A| in K'.
 
 
 def em_weights(cache: Cache) -> Array:
     """f / g for the g that drew each point, capped at the √m-th highest, and scaled to 1 there."""
     cap = np.sort(cache.log_weight)[-int(np.sqrt(cache.n_drawn()))]
     return np.exp(np.minimum(cache.log_weight - cap, 0))
-
-
-def refit_count(cache: Cache, slots: int) -> int:
-    """As K' in Alg. 1, line 16, but capped by the slots: log₂ |A| is too few for a ring."""
-    affordable = em_weights(cache).sum() / (POINTS_PER_AXIS * cache.points.shape[1])
-    room = slots * 3 // 4  # Departure 13 needs the rest.
-    return int(max(1, min(room, affordable)))
 
 
 # Departure 12: EM runs on a resample.
@@ -1582,7 +1574,8 @@ def refinements(
     refined = [refine_sharply(grown(g, cache, extra, config), cache, config, rng)]
     if not plan.refit:
         return refined
-    count = refit_count(cache, plan.slots)
+    # Alg. 1, line 16. The EM weights say how many accepted points the cache is worth.
+    count = min(component_count(em_weights(cache).sum(), len(g.frame.centre)), plan.slots)
 
     def refitted(slanted: bool) -> Envelope:
         new = refit(g.frame, cache, count, slanted, config, rng)

@@ -221,6 +221,20 @@ def hyperbola() -> Benchmark:
     )
 
 
+def funnel() -> Benchmark:
+    """Neal's funnel: the first coordinate is normal, and is the log-scale of the other two."""
+
+    def to_normal(x: Array) -> list[Array]:
+        return [x[..., 0], x[..., 1] * exp(-x[..., 0]), x[..., 2] * exp(-x[..., 0])]
+
+    return Benchmark(
+        lambda x: -sum(z**2 for z in to_normal(x)) / 2 - 2 * x[..., 0],
+        {"dim": 3},
+        lambda: 1.5 * math.log(math.tau),
+        lambda x: ks_test(special.ndtr(to_normal(x))),
+    )
+
+
 def sinusoid_fit(frequency: Array) -> Array:
     """The log-likelihood of a frequency, from a cosine of frequency 2.9 read at twenty times."""
     times = np.random.default_rng(1).uniform(0, 400, 20)
@@ -259,6 +273,7 @@ HARD = {
         lambda x, y: [2**0.5 * (x - 1), 200**0.5 * (y - x**2)], math.log(20)
     ),
     "hyperbola": hyperbola(),
+    "funnel": funnel(),
     "ring": Benchmark(
         lambda x: -50 * ((x**2).sum(-1) ** 0.5 - 5) ** 2,
         {"dim": 2},
@@ -482,7 +497,7 @@ def departures() -> list[Departure]:
         Departure("13 growth", "ring", {"grown": not_grown}),
         Departure("14 sharpening", "sine-2d", as_in_paper("sharpness")),
         Departure("15 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
-        Departure("16 tail margin", "hyperbola", {"MARGIN_POINTS": 0}),
+        Departure("16 tail margin", "funnel", {"MARGIN_POINTS": 0}),
         Departure("17 probes", "banana", as_in_paper("probes")),
         Departure("18 deciding again", "banana", as_in_paper("decide_again")),
         Departure("19 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),

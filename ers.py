@@ -1449,6 +1449,20 @@ def em_weights(cache: Cache) -> Array:
     return np.exp(np.minimum(cache.log_weight - cap, 0))
 
 
+def refit_count(cache: Cache, slots: int, slanted: bool) -> int:
+    """K' of Alg. 1, line 16, where the EM weights say how many accepted points the cache is worth.
+
+    A slanted mixture is not held to log₂ |A| components, which are too few to go round a ring. A
+    plain one is: with more, it fits the cached points of a sharp edge and fails between them.
+    """
+    worth = em_weights(cache).sum()
+    dim = cache.points.shape[1]
+    if not slanted:
+        return min(component_count(worth, dim), slots)
+    room = slots * 3 // 4  # Departure 13 needs the rest.
+    return int(max(1, min(room, worth / (POINTS_PER_AXIS * dim))))
+
+
 # Departure 12: EM runs on a resample.
 # On the whole cache it is slow, and compiles again each time that the cache grows.
 
@@ -1574,10 +1588,9 @@ def refinements(
     refined = [refine_sharply(grown(g, cache, extra, config), cache, config, rng)]
     if not plan.refit:
         return refined
-    # Alg. 1, line 16. The EM weights say how many accepted points the cache is worth.
-    count = min(component_count(em_weights(cache).sum(), len(g.frame.centre)), plan.slots)
 
     def refitted(slanted: bool) -> Envelope:
+        count = refit_count(cache, plan.slots, slanted)
         new = refit(g.frame, cache, count, slanted, config, rng)
         return refine_sharply(new, cache, config, rng)
 

@@ -197,6 +197,16 @@ def test_refinement_lowers_the_highest_ratio_from_cached_values_alone(float64, r
     assert ers.envelope(best.g, cache).log_bound == pytest.approx(best.log_bound)
 
 
+@cases(
+    ("size", "slots", "plain", "slanted"),
+    [(10, 32, 1, 1), (600, 32, 9, 20), (3000, 32, 11, 24), (3000, 8, 8, 6)],
+)
+def test_only_a_slanted_refit_passes_the_papers_cap_on_components(size, slots, plain, slanted):
+    cache = ers.Cache(np.zeros((size, 2)), np.zeros(size), np.zeros(size))
+    assert ers.refit_count(cache, slots, slanted=False) == plain
+    assert ers.refit_count(cache, slots, slanted=True) == slanted
+
+
 def test_growth_puts_a_component_where_the_ratio_is_highest(float64):
     x = np.linspace(-3, 3, 61)[:, None]
     log_f = np.log(stats.norm.pdf(x, [0, 2], [1, 0.05]) @ [0.9, 0.1])

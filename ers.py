@@ -1450,17 +1450,18 @@ def em_weights(cache: Cache) -> Array:
 
 
 def refit_count(cache: Cache, slots: int, slanted: bool) -> int:
-    """K' of Alg. 1, line 16, where the EM weights say how many accepted points the cache is worth.
+    """K' of Alg. 1, line 16, with the sum of the EM weights in place of |A|.
 
     A slanted mixture is not held to log₂ |A| components, which are too few to go round a ring. A
     plain one is: with more, it fits the cached points of a sharp edge and fails between them.
     """
-    worth = em_weights(cache).sum()
+    n_effective = em_weights(cache).sum()
     dim = cache.points.shape[1]
     if not slanted:
-        return min(component_count(worth, dim), slots)
-    room = slots * 3 // 4  # Departure 13 needs the rest.
-    return int(max(1, min(room, worth / (POINTS_PER_AXIS * dim))))
+        return min(component_count(n_effective, dim), slots)
+    affordable = n_effective / (POINTS_PER_AXIS * dim)
+    room = slots * 3 // 4  # The other slots are left for departure 13 to add components.
+    return int(max(1, min(room, affordable)))
 
 
 # Departure 12: EM runs on a resample.
@@ -1727,6 +1728,7 @@ class Run(NamedTuple):
 
 LEAST_PER_MEAN = 4  # candidates for each number in μ, or a large mixture learns nothing from them
 LARGEST_BATCH = 2**18
+SPARE_CANDIDATES = 16  # so that the last few draws do not take a round each
 
 
 def batch_size(run: Run, spent: int, needed: float, config: Config) -> int:
@@ -1914,7 +1916,7 @@ def improved_loop(
 
     def needed() -> float:
         """The evaluations that the missing draws should take, or as many as are left."""
-        expected = (goal - run.draws.size()) / run.acceptance() + 16
+        expected = (goal - run.draws.size()) / run.acceptance() + SPARE_CANDIDATES
         return min(expected, target.budget - target.count)
 
     def done() -> bool:
@@ -1939,13 +1941,14 @@ def improved_loop(
 
         # Alg. 1, lines 15 and 18, with departure 20.
         plan = schedule.plan(run, spent(), config)
-        if plan and run.waste() * needed() > max(config.min_gain * goal, LEAST_SAVING):
+        could_save = run.waste() * needed()
+        if plan and could_save > max(config.min_gain * goal, LEAST_SAVING):
             # Alg. 1, lines 16-25, with departures 11 to 16.
             state = keep_or_revert(state, refinements(state.g, cache, plan, config, rng))
             schedule = schedule.after(plan, run, state, spent(), config)
             # Departure 17.
-            size = int(config.probes * run.waste() * min(spent(), needed()))
-            probes = probe(target, state.g, size, plan.log_integral, rng)
+            n_probes = int(config.probes * run.waste() * min(spent(), needed()))
+            probes = probe(target, state.g, n_probes, plan.log_integral, rng)
             log_bound = max(state.log_bound, envelope(state.g, probes).log_bound)
             run = run._replace(state=state._replace(log_bound=log_bound), cache=cache.plus(probes))
 

@@ -1,4 +1,4 @@
-"""The paper's three targets, their exact answers, and the command that measures ers on them.
+"""Targets with exact answers, the paper's three first, and the command that measures ers on them.
 
 python benchmarks.py            a few targets, once each
 python benchmarks.py --help     the paper's protocol, the ablation, the peers and the search
@@ -7,24 +7,19 @@ python benchmarks.py --help     the paper's protocol, the ablation, the peers an
 from __future__ import annotations
 
 import argparse
-import importlib.util
-import json
 import math
-import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 from scipy import spatial, special
 
-# JAX, ers and the peers are imported where they are used: a timed process pays only for its own.
+# ers and studies/ are imported where they are used. A timed process then pays only for its own
+# sampler, and the tutorial needs no other file than this one and ers.py.
 
 __all__ = ["BENCHMARKS", "Benchmark", "clutter", "energy_test", "measure", "peakiness", "sine"]
 
@@ -430,337 +425,6 @@ def acceptance(names: list[str], n: int, keys: int, configs: list[str]) -> None:
             print_row(name, label, *rates, published, *figures, trouble(runs) or "none")
 
 
-def lost_modes(keys: int) -> None:
-    """How often Algorithm 2, as published, starts with only one of the clutter problem's modes."""
-    import ers
-
-    print_head("target", "starts without a mode", "on keys")
-    for name in ("clutter-1d", "clutter-2d"):
-        with ers.float64():
-            target = ers.CountedDensity(named(name).log_density, ers.Box(**box_of(named(name))))
-            starts = [ers.initialize(target, np.random.default_rng(key)) for key in range(keys)]
-        lost = [key for key, g in enumerate(starts) if not g.means.min() < -2 < 2 < g.means.max()]
-        print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
-
-
-# ---- The ablation ----
-
-
-class Departure(NamedTuple):
-    """A numbered departure of ers.py, a target that shows what it buys, and how to take it out."""
-
-    label: str
-    target: str
-    undo: dict[str, Any]  # new values for fields of Config, or for names in ers.py
-    n: int | None = None  # if the usual one would not show it
-    search: int = 20_000  # evaluations allowed besides three for each draw
-
-
-def departures() -> list[Departure]:
-    import ers
-
-    def as_in_paper(*fields: str) -> dict[str, Any]:
-        return {name: getattr(ers.PAPER, name) for name in fields}
-
-    def unchunked(kernel: Callable, mixture: Any, *arrays: Any) -> Array:
-        return np.array(kernel(mixture, *arrays))
-
-    def unit_widths(target: Any, peak: Array, *_: Any) -> tuple[Array, float]:
-        return np.ones(len(peak)), 0
-
-    def weights_f(cache: Any) -> Array:
-        return np.exp(cache.log_f - cache.log_f.max())
-
-    def whole_cache(cache: Any, rng: Any) -> tuple[Array, Array]:
-        return cache.points, ers.em_weights(cache) / ers.em_weights(cache).mean()
-
-    def not_grown(g: Any, *_: Any) -> Any:
-        return replace(g)
-
-    def fixed_batch(run: Any, spent: int, needed: float, config: Any) -> int:
-        return int(np.clip(needed, 1, 500 * math.log(run.state.g.n_used() + 1)))
-
-    every_round = as_in_paper("refit_growth", "min_gain") | {"pauses": (1, 1), "LEAST_SAVING": 0}
-    return [
-        Departure("1 wide components", "cauchy", as_in_paper("wide_weight")),
-        Departure("2 full covariances", "banana", {"OTHER_KIND_ABOVE": 1e9, "SHAKEN_BY": 1e9}),
-        Departure("3 shear", "ridge", as_in_paper("shear_above")),
-        Departure("4 fixed shapes", "peakiness-20", {"in_chunks": unchunked}),
-        Departure("5 bounded cache", "sine-1d", {"CACHED_PER_SLOT": 10**9}, n=3_000_000),
-        Departure("6 height", "poles-at-bounds", {"log_gaps": lambda box, x: np.zeros(len(x))}),
-        Departure("7 own widths", "narrow-modes", {"spread": unit_widths}),
-        Departure("8 ladder", "pole-inside", {"RUNG": 1}),
-        Departure("9 scouts", "far-mode", {"scouts": 5, "waves": 0}),
-        Departure("10 search on", "rugged", {"DEEP": np.inf, "RUGGED_EFFORT": 0}, search=300_000),
-        Departure("11 EM weights", "hyperbola", {"em_weights": weights_f}),
-        Departure("12 EM resample", "sine-2d", {"resample": whole_cache}),
-        Departure("13 growth", "ring", {"grown": not_grown}),
-        Departure("14 sharpening", "sine-2d", as_in_paper("sharpness")),
-        Departure("15 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
-        Departure("16 tail margin", "funnel", {"MARGIN_POINTS": 0}),
-        Departure("17 probes", "banana", as_in_paper("probes")),
-        Departure("18 deciding again", "banana", as_in_paper("decide_again")),
-        Departure("19 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),
-        Departure("20 schedule", "clutter-1d", every_round),
-        Departure("21 least draws", "spike", {"min_draws": 0}, n=200),
-    ]
-
-
-def measure_without(undo: dict[str, Any], name: str, n: int, budget: int, key: int) -> Measurement:
-    """Measure with some of ers changed. A run that raises before it draws accepts nothing."""
-    import ers
-
-    config = ers.Config()
-    with ExitStack() as patches:
-        for attribute, value in undo.items():
-            if hasattr(config, attribute) and not callable(value):
-                config = replace(config, **{attribute: value})
-            else:
-                patches.enter_context(mock.patch.object(ers, attribute, value))
-        try:
-            return measure(named(name), n, key, config, budget)
-        except (ers.SamplingError, np.linalg.LinAlgError):
-            return Measurement(0, math.nan, math.nan, loud=True)
-
-
-def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
-    """Take out each departure in turn, on its own target or on those named."""
-
-    @cache
-    def with_all(name: str, n: int, budget: int) -> Any:
-        # Compile first, so that neither side pays for it.
-        measure_without({}, name, n, budget, key=0)
-        return repeat(name, keys, partial(measure_without, {}, name, n, budget))
-
-    def cell(runs: Any) -> str:
-        rate = f"{100 * runs.rate.mean():.1f} ± {100 * runs.rate.std():.1f}"
-        return ", ".join(filter(None, [rate, trouble(runs)]))
-
-    print_head("departure", "target", "n", "with it, %", "without, %", "time ratio")
-    for number, departure in enumerate(departures(), 1):
-        if only and number not in only:
-            continue
-        for name in names or [departure.target]:
-            size = n if names else departure.n or n
-            settings = name, size, 3 * size + departure.search
-            usual = with_all(*settings)
-            runs: Any = repeat(name, keys, partial(measure_without, departure.undo, *settings))
-            ratio = np.median(runs.seconds) / np.median(usual.seconds)
-            times = "" if np.isnan(ratio) else f"{ratio:.1f}"
-            print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), times)
-
-
-# ---- The reach of the search ----
-
-
-def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -> bool:
-    """Whether 500 draws show a mode of 5% that lies `distance` of its widths from a unit mode."""
-    import ers
-
-    direction = np.random.default_rng([key, dim]).normal(size=dim)
-    centre = direction / np.linalg.norm(direction) * distance * width
-
-    def terms(x: Array) -> tuple[Array, Array]:
-        second = math.log(0.05 / width**dim) - (((x - centre) / width) ** 2).sum(1) / 2
-        return math.log(0.95) - (x**2).sum(1) / 2, second
-
-    options: dict[str, Any] = {"key": key, "dim": dim, "vectorized": True, "progress": False}
-    result = ers.sample(lambda x: np.logaddexp(*terms(x)), 500, config=config, **options)
-    first, second = terms(result.samples)
-    return bool((second > first).sum() >= 5)
-
-
-def finds_needle(dim: int, width: float, key: int, config: Any) -> bool:
-    """Whether 500 draws show a needle of this width, with half the mass, in a flat unit box."""
-    import ers
-
-    centre = np.random.default_rng([key, dim]).uniform(0.1, 0.9, dim)
-
-    def log_needle(x: Array) -> Array:
-        return -(((x - centre) / width) ** 2).sum(1) / 2 - dim * math.log(math.tau**0.5 * width)
-
-    options: dict[str, Any] = {"dim": dim, "low": 0, "high": 1, "vectorized": True, "key": key}
-    result = ers.sample(lambda x: np.logaddexp(0, log_needle(x)), 500, config=config, **options)
-    return bool((log_needle(result.samples) > 0).sum() >= 100)
-
-
-NEEDLES = {1: (1e-3, 1e-4, 1e-5), 2: (1e-2, 3e-3, 1e-3), 3: (3e-2, 1e-2, 3e-3)}
-
-
-def needles(keys: int) -> None:
-    import ers
-
-    print_head("d", "width / side", "found")
-    for dim, widths in NEEDLES.items():
-        for width in widths:
-            found = sum(finds_needle(dim, width, key, ers.Config()) for key in range(keys))
-            print_row(dim, f"{width:g}", f"{found} of {keys}")
-
-
-def reach(keys: int, scouting: bool) -> None:
-    import ers
-
-    config = ers.Config() if scouting else ers.Config(scouts=20, waves=0, spread_drop=5)
-    cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
-    print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
-    for dim in (1, 2, 3):
-        found = [sum(finds_mode(dim, *case, k, config) for k in range(keys)) for case in cases]
-        print_row(dim, *(f"{count} of {keys}" for count in found))
-
-
-# ---- Time and memory, beside the peers ----
-
-
-def draw_with_ers(name: str, n: int) -> Array:
-    import ers
-
-    benchmark = named(name)
-    return ers.sample(benchmark.log_density, n, key=0, progress=False, **benchmark.domain).samples
-
-
-def draw_with_nuts(name: str, n: int) -> Array:
-    import jax
-    from numpyro.infer import MCMC, NUTS
-
-    benchmark = named(name)
-    with jax.enable_x64(True):
-        kernel = NUTS(potential_fn=lambda x: -benchmark.log_density(x))
-        chain = MCMC(kernel, num_warmup=1000, num_samples=n, progress_bar=False)
-        chain.run(jax.random.key(0), init_params=np.zeros(benchmark.domain["dim"]))
-        return np.asarray(chain.get_samples())
-
-
-def draw_with_inversion(name: str, n: int) -> Array:
-    from scipy.stats.sampling import NumericalInversePolynomial
-
-    benchmark = BENCHMARKS[name]
-    shape = (1,) if "dim" in benchmark.domain else ()
-
-    class Density:
-        def logpdf(self, x: float) -> float:
-            return float(benchmark.log_density(np.full(shape, x)))
-
-    low = benchmark.domain.get("low", -np.inf)
-    centre = max(np.linspace(max(low, -5), 5, 101)[1:], key=Density().logpdf)  # It needs one.
-    options = {"center": centre, "domain": (low, np.inf), "random_state": np.random.default_rng(0)}
-    return NumericalInversePolynomial(Density(), **options).rvs(n).reshape(n, *shape)
-
-
-SAMPLERS = {"ers": draw_with_ers, "NUTS": draw_with_nuts, "inversion": draw_with_inversion}
-
-
-def child(sampler: str, name: str, n: str, launched: str) -> None:
-    """In a fresh process, time a first and a second call. Print the figures as JSON."""
-    import resource
-
-    draws = SAMPLERS[sampler](name, int(n))[:100_000].copy()
-    fresh = time.time() - float(launched)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, otherwise kB
-    began = time.perf_counter()
-    SAMPLERS[sampler](name, int(n))
-    again = time.perf_counter() - began
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    print(json.dumps([fresh, again, megabytes, named(name).fit_test(draws)]))
-
-
-def run_child(sampler: str, name: str, n: int) -> list[float]:
-    command = [sys.executable, __file__, "--child", sampler, name, str(n), str(time.time())]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
-
-
-def peers(repeats: int) -> None:
-    races = [
-        ("clutter-2d", 10**5, "NUTS"),
-        ("clutter-1d", 10**5, "inversion"),
-        ("peakiness-20", 10**6, "inversion"),
-        ("peakiness-20", 10**7, "inversion"),
-        ("logistic-10000", 2000, "NUTS"),
-        ("logistic-100000", 2000, "NUTS"),
-    ]
-    print_head("target", "n", "sampler", "fresh s", "ratio", "again s", "ratio", "peak MB", "p")
-    for name, n, peer in races:
-        samplers = [peer, "ers"]
-        if peer == "NUTS" and not importlib.util.find_spec("numpyro"):
-            print_row(name, f"{n:,}", peer, "skipped: pip install numpyro")
-            samplers = ["ers"]
-        runs = [[run_child(sampler, name, n) for sampler in samplers] for _ in range(repeats)]
-        medians = np.median(runs, axis=0)
-        for sampler, (fresh, again, peak, p_value) in zip(samplers, medians):
-            times = (fresh, fresh / medians[0, 0], again, again / medians[0, 1])
-            cells = [*(f"{t:.2f}" for t in times), f"{peak:.0f}", f"{p_value:.2g}"]
-            print_row(name, f"{n:,}", sampler, *cells)
-    resumed()
-
-
-def resumed() -> None:
-    import ers
-
-    log_density = BENCHMARKS["peakiness-20"].log_density
-    start, runs = ers.sample(log_density, 10**5, key=0, low=0, progress=False), []
-    for key in range(1, 21):
-        began = time.perf_counter()
-        result = ers.sample(log_density, 1000, key=key, start=start, progress=False)
-        runs.append((1000 * (time.perf_counter() - began), result.n_evaluations))
-    milliseconds, evaluations = np.median(runs, axis=0)
-    print(f"\n1,000 more draws from start: {milliseconds:.0f} ms, {evaluations:.0f} evaluations")
-
-
-# ---- Curved targets, beside the peers ----
-
-# Nautilus needs a box. This one holds all but 1e-9 of the mass.
-PRIOR_BOX = np.array([[-8.0, -8], [8, 40]])
-
-
-def effective_with_nautilus(log_density: Callable, n: int, key: int) -> float:
-    from nautilus import Sampler
-
-    low, high = PRIOR_BOX
-    options = {"n_dim": 2, "vectorized": True, "seed": key}
-    sampler = Sampler(lambda u: low + u * (high - low), log_density, **options)
-    sampler.run(n_eff=n)
-    return sampler.n_eff / sampler.n_like
-
-
-def effective_with_emcee(log_density: Callable, n: int, key: int) -> float:
-    """One over the longest autocorrelation time, from 32 walkers that each take n steps."""
-    import emcee
-
-    start = emcee.State(
-        np.random.default_rng(key).normal(size=(32, 2)),
-        random_state=np.random.RandomState(key).get_state(),
-    )
-    sampler = emcee.EnsembleSampler(32, 2, log_density, vectorize=True)
-    sampler.run_mcmc(start, n)
-    return 1 / sampler.get_autocorr_time(discard=n // 10, tol=0).max()
-
-
-def effective_with_ers(log_density: Callable, n: int, key: int) -> float:
-    import ers
-
-    low, high = PRIOR_BOX
-    return ers.sample(log_density, n, key=key, low=low, high=high, progress=False).acceptance_rate
-
-
-def curved(names: list[str], n: int, keys: int) -> None:
-    """Effective draws for each evaluation, with every sampler on the same box."""
-    samplers = {
-        "ers": effective_with_ers,
-        "nautilus": effective_with_nautilus,
-        "emcee": effective_with_emcee,
-    }
-    print_head("target", "sampler", "effective %", "seconds")
-    for name in names:
-        for label, effective in samplers.items():
-            if not importlib.util.find_spec(label):
-                print_row(name, label, "skipped: pip install nautilus-sampler emcee")
-                continue
-            began = time.perf_counter()
-            share = np.mean([effective(named(name).log_density, n, key) for key in range(keys)])
-            seconds = (time.perf_counter() - began) / keys
-            print_row(name, label, f"{100 * share:.1f}", f"{seconds:.0f}")
-
-
 # ---- The command ----
 
 
@@ -794,18 +458,32 @@ def main(argv: list[str] | None = None) -> None:
     if unknown := set(args.names) - {*BENCHMARKS, *HARD}:
         parser.error(f"no such target: {', '.join(sorted(unknown))}")
     if args.child:
+        from studies.timing import child
+
         child(*args.child)
     elif args.peers:
+        from studies.timing import peers
+
         peers(args.keys or 3)
     elif args.curved:
+        from studies.curved import curved
+
         curved(args.names or ["banana", "rosenbrock", "ring"], args.n, args.keys or 1)
     elif args.needles:
+        from studies.search import needles
+
         needles(args.keys or 10)
     elif args.lost:
+        from studies.search import lost_modes
+
         lost_modes(args.keys or 100)
     elif args.reach:
+        from studies.search import reach
+
         reach(args.keys or 20, scouting=args.config != "paper")
     elif args.ablation:
+        from studies.ablation import ablation
+
         ablation(args.names, args.n, args.keys or 5, args.only)
     else:
         configs = [args.config] if args.config else ["default", "published"][: 1 + args.full]

@@ -11,6 +11,7 @@ import pytest
 import benchmarks
 import ers
 from fit_tests import assert_fits, assert_uniform
+from studies import ablation, timing
 
 ROOT = Path(__file__).parent
 SOURCE = (ROOT / "ers.py").read_text("utf-8")
@@ -51,7 +52,7 @@ def test_every_name_in_the_map_to_the_paper_is_real():
 
 def test_the_departures_have_the_same_numbers_everywhere():
     in_code = re.findall(r"^# Departure (\d+): ", SOURCE, re.M)
-    in_ablation = [departure.label.split()[0] for departure in benchmarks.departures()]
+    in_ablation = [departure.label.split()[0] for departure in ablation.departures()]
     assert in_code == in_ablation == [str(number + 1) for number in range(len(in_code))]
     for page in ("paper.md", "benchmarks.md"):
         text = (ROOT / "docs" / page).read_text("utf-8").split("epartures\n")[1].split("\n## ")[0]
@@ -60,7 +61,7 @@ def test_the_departures_have_the_same_numbers_everywhere():
 
 def test_the_ablation_changes_names_that_the_sampler_uses():
     used = {node.id for node in ast.walk(ast.parse(SOURCE)) if isinstance(node, ast.Name)}
-    for departure in benchmarks.departures():
+    for departure in ablation.departures():
         assert set(departure.undo) <= used
         assert departure.target in benchmarks.BENCHMARKS | benchmarks.HARD
 
@@ -77,8 +78,19 @@ def test_the_ablation_takes_a_departure_out_and_puts_it_back(capsys):
     with_it, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
     assert float(with_it) > float(without)
     ladder = ers.RUNG
-    benchmarks.measure_without({"RUNG": 1}, "cauchy", 10, 10**5, key=0)
+    ablation.measure_without({"RUNG": 1}, "cauchy", 10, 10**5, key=0)
     assert ladder == ers.RUNG
+
+
+def test_a_timed_run_reports_from_a_process_of_its_own():
+    fresh, again, megabytes, p_value = timing.run_child("inversion", "peakiness-20", 10_000)
+    assert min(fresh, again, megabytes) > 0
+    assert_fits(p_value)
+
+
+def test_the_study_of_lost_modes_counts_its_keys(capsys):
+    benchmarks.main(["--lost", "--keys", "2"])
+    assert len(re.findall(r"clutter-\dd *\| [012] of 2", capsys.readouterr().out)) == 2
 
 
 @pytest.mark.parametrize("name", benchmarks.HARD)

@@ -1,0 +1,67 @@
+"""Which modes the searches find: `python benchmarks.py --lost`, `--reach` or `--needles`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import ers
+from benchmarks import Array, box_of, named, print_head, print_row
+
+
+def lost_modes(keys: int) -> None:
+    """How often Algorithm 2, as published, starts with only one of the clutter problem's modes."""
+    print_head("target", "starts without a mode", "on keys")
+    for name in ("clutter-1d", "clutter-2d"):
+        with ers.float64():
+            target = ers.CountedDensity(named(name).log_density, ers.Box(**box_of(named(name))))
+            starts = [ers.initialize(target, np.random.default_rng(key)) for key in range(keys)]
+        lost = [key for key, g in enumerate(starts) if not g.means.min() < -2 < 2 < g.means.max()]
+        print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
+
+
+def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -> bool:
+    """Whether 500 draws show a mode of 5% that lies `distance` of its widths from a unit mode."""
+    direction = np.random.default_rng([key, dim]).normal(size=dim)
+    centre = direction / np.linalg.norm(direction) * distance * width
+
+    def terms(x: Array) -> tuple[Array, Array]:
+        second = math.log(0.05 / width**dim) - (((x - centre) / width) ** 2).sum(1) / 2
+        return math.log(0.95) - (x**2).sum(1) / 2, second
+
+    options: dict[str, Any] = {"key": key, "dim": dim, "vectorized": True, "progress": False}
+    result = ers.sample(lambda x: np.logaddexp(*terms(x)), 500, config=config, **options)
+    first, second = terms(result.samples)
+    return bool((second > first).sum() >= 5)
+
+
+def finds_needle(dim: int, width: float, key: int, config: Any) -> bool:
+    """Whether 500 draws show a needle of this width, with half the mass, in a flat unit box."""
+    centre = np.random.default_rng([key, dim]).uniform(0.1, 0.9, dim)
+
+    def log_needle(x: Array) -> Array:
+        return -(((x - centre) / width) ** 2).sum(1) / 2 - dim * math.log(math.tau**0.5 * width)
+
+    options: dict[str, Any] = {"dim": dim, "low": 0, "high": 1, "vectorized": True, "key": key}
+    result = ers.sample(lambda x: np.logaddexp(0, log_needle(x)), 500, config=config, **options)
+    return bool((log_needle(result.samples) > 0).sum() >= 100)
+
+
+NEEDLES = {1: (1e-3, 1e-4, 1e-5), 2: (1e-2, 3e-3, 1e-3), 3: (3e-2, 1e-2, 3e-3)}
+
+
+def needles(keys: int) -> None:
+    print_head("d", "width / side", "found")
+    for dim, widths in NEEDLES.items():
+        for width in widths:
+            found = sum(finds_needle(dim, width, key, ers.Config()) for key in range(keys))
+            print_row(dim, f"{width:g}", f"{found} of {keys}")
+
+
+def reach(keys: int, scouting: bool) -> None:
+    config = ers.Config() if scouting else ers.Config(scouts=20, waves=0, spread_drop=5)
+    cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
+    print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
+    for dim in (1, 2, 3):
+        found = [sum(finds_mode(dim, *case, k, config) for k in range(keys)) for case in cases]
+        print_row(dim, *(f"{count} of {keys}" for count in found))

@@ -508,9 +508,14 @@ def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
     return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * count
 
 
+def affordable(n_points: float, dim: int) -> float:
+    """n / 15 d: the most components that this many points can pin down."""
+    return n_points / (POINTS_PER_AXIS * dim)
+
+
 def component_count(n_accepted: float, dim: int) -> int:
     """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d), and at least one."""
-    return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
+    return int(max(1, min(np.log2(n_accepted), affordable(n_accepted, dim))))
 
 
 def keep_or_revert(state: State, refined: list[Envelope]) -> State:
@@ -623,8 +628,9 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 # ==== Part II: Beyond the paper ====
 #
 # Each departure opens with the failure that it mends. They come in five groups: the proposal, the
-# cache, the search, the fitting and the loop. To see where they enter, first read `improved_loop`,
-# at the end of this part, beside `published_loop`. docs/benchmarks.md measures what each one buys.
+# cache, the search, the fitting and the rounds. To see where they enter, first read
+# `improved_loop`, at the end of this part, beside `published_loop`. docs/benchmarks.md measures
+# what each one buys.
 #
 # Some words of our own, each explained where it is built:
 #
@@ -1016,6 +1022,11 @@ def remember(cache: Cache, batch: Batch, g: FramedBlend, above: float, rng: Gene
     return rows_of(cache, np.flatnonzero(np.isinf(cache.log_weight) | high | lucky))
 
 
+def hardest(g: FramedBlend, cache: Cache) -> Cache:
+    """The chunk of cached points with the highest ratios."""
+    return rows_of(cache, np.argsort(g.log_prob(cache.points) - cache.log_f)[:CHUNK])
+
+
 # ---- The search: in place of Algorithm 2 ----
 #
 # Departure 6: climb without gradients, and away from the bounds.
@@ -1166,7 +1177,9 @@ def rings(size: int, dim: int, rng: Generator) -> Array:
     return normal / lengths * new_lengths
 
 
-def broad_scouts(box: Box, hints: Array, size: int, scatter: float, rng: Generator) -> Array:
+def broad_scouts(
+    box: Box, size: int, rng: Generator, hints: Array = (), scatter: float = 0
+) -> Array:
     """Scouts around each hint and the origin, and evenly over the axes that are compact.
 
     Each offset is multiplied by exp(scatter × a standard normal), to try other units than 1.
@@ -1242,9 +1255,13 @@ def valley(target: Target, modes: list[Mode], x: Array, height: float) -> float:
     return max(height - nearest.height, *(highest_so_far - path))
 
 
+def is_weighty(mode: Mode, heaviest: Mode) -> bool:
+    return mode.log_mass >= heaviest.log_mass - NEGLIGIBLE
+
+
 def weighty(modes: list[Mode]) -> list[Mode]:
-    """Those that are not negligible beside the first."""
-    return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - NEGLIGIBLE]
+    """Of modes in order of mass, those that are not negligible."""
+    return [mode for mode in modes if is_weighty(mode, modes[0])]
 
 
 def by_mass(modes: list[Mode]) -> list[Mode]:
@@ -1290,7 +1307,7 @@ def find_density(target: Target, hints: Array, config: Config, rng: Generator) -
     """Send out ever more scouts, ever more widely, until some land where f > 0."""
     for attempt in range(11):
         size = min(config.scouts * hints.shape[1] ** 2 * 2**attempt, 2**16)
-        scouts = broad_scouts(target.box, hints, size, 1.5 * attempt, rng)
+        scouts = broad_scouts(target.box, size, rng, hints, scatter=1.5 * attempt)
         seen = visit(target, np.concatenate([hints, scouts]))
         if len(seen.points):
             return seen
@@ -1300,16 +1317,29 @@ def find_density(target: Target, hints: Array, config: Config, rng: Generator) -
     )
 
 
+def wave_of_scouts(
+    box: Box, centres: list[Mode], wave: int, config: Config, rng: Generator
+) -> Array:
+    """Scouts around each centre. Waves after the first add broad ones, twice as many each time."""
+    dim = len(box.low)
+    size = config.scouts * dim**2
+    each = max(4 * size // len(centres), 32 * dim)
+    scouts = [scouts_around(mode, box, each, rng) for mode in centres]
+    if wave > 0:
+        scouts.append(broad_scouts(box, size * 2 ** min(wave, DOUBLINGS), rng))
+    return np.concatenate(scouts)
+
+
 class Findings(NamedTuple):
+    """What the search found."""
+
     modes: list[Mode]  # the heaviest first
     seen: Cache
-    finished: bool
+    finished: bool  # False if it was still finding maxima when it had to stop
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
     """Climb from each hint and the first scouts, and then send out waves of scouts."""
-    dim = hints.shape[1]
-    size = config.scouts * dim**2
     seen = find_density(target, hints, config, rng)
     budget = target.count + SEARCH_BUDGET * config.scouts
     modes: list[Mode] = []
@@ -1322,14 +1352,10 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
     finds = modes
     for wave in range(config.waves):
         # Look around the weighty finds of the last wave, or failing those, the main mode.
-        centres = weighty([modes[0], *finds])[1:] or modes[:1]
-        each = max(4 * size // len(centres), 32 * dim)
-        scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
-        if wave > 0:
-            doubled = size * 2 ** min(wave, DOUBLINGS)
-            scouts.append(broad_scouts(target.box, hints[:0], doubled, 0, rng))
+        centres = [find for find in finds if is_weighty(find, modes[0])] or [modes[0]]
+        scouts = wave_of_scouts(target.box, centres, wave, config, rng)
         first_new = len(seen.points)
-        seen = seen.plus(visit(target, np.concatenate(scouts)))
+        seen = seen.plus(visit(target, scouts))
         modes, finds = follow_leads(target, seen, first_new, modes, budget, config)
         if target.count > budget:
             return Findings(modes, seen, finished=False)
@@ -1346,11 +1372,13 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 def covariance_root(target: Target, mode: Mode) -> Array | None:
     """A matrix R, (d, d), with RᵀR = -Hessian⁻¹ of the height. None if the peak is not smooth."""
     dim = len(mode.peak)
-    step = np.diag(mode.scale) / 20
-    hessian = np.zeros((dim, dim))  # by central differences, in units of the mode's widths
+    # Central differences, with steps of h, in units of the mode's widths.
+    h = 0.05
+    step = h * np.diag(mode.scale)
+    hessian = np.zeros((dim, dim))
     for a, b in [(1, 1), (1, -1), (-1, 1), (-1, -1)]:
         corners = (mode.peak + a * step + b * step[:, None]).reshape(-1, dim)
-        hessian += a * b * heights(target, corners).reshape(dim, dim) * 20**2 / 4
+        hessian += a * b * heights(target, corners).reshape(dim, dim) / (2 * h) ** 2
     if not (np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
         return None
     curvatures, directions = np.linalg.eigh(hessian)
@@ -1416,24 +1444,22 @@ class Start(NamedTuple):
 
 def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
     """Search, make the first g, and find its first Ĉ."""
-    findings = Findings([], visit(target, hints[:0]), finished=True)
+    dim = hints.shape[1]
+    no_points = np.empty((0, dim))
     if config.waves or len(hints) or not np.isfinite(target.box).all():
         findings = search(target, hints, config, rng)
+    else:  # As in the paper, a compact box is not searched.
+        findings = Findings([], visit(target, no_points), finished=True)
     doubts = tuple(doubts_of_search(findings))
     g = first_proposal(target, weighty(findings.modes), config)
     # Points cached on each rung of each mode keep every later g from dropping it.
     pegs = [mode.peak + side * mode.scales / 4 for mode in findings.modes for side in (-1, 1)]
-    cache = visit(target, np.concatenate([hints[:0], *pegs]))
+    cache = visit(target, np.concatenate([no_points, *pegs]))
     cache = cache.plus(hardest(g, findings.seen))
     # The wide components' tails are probed at once, so that the first refinement knows of them.
     if config.wide_weight:
-        cache = cache.plus(probe(target, g, 2 * config.scouts * hints.shape[1], -np.inf, rng))
+        cache = cache.plus(probe(target, g, 2 * config.scouts * dim, -np.inf, rng))
     return Start(envelope(g, cache), cache, doubts)
-
-
-def hardest(g: FramedBlend, cache: Cache) -> Cache:
-    """The chunk of cached points with the highest ratios."""
-    return rows_of(cache, np.argsort(g.log_prob(cache.points) - cache.log_f)[:CHUNK])
 
 
 # ---- The fitting: EM and Algorithm 3 ----
@@ -1459,9 +1485,8 @@ def refit_count(cache: Cache, slots: int, slanted: bool) -> int:
     dim = cache.points.shape[1]
     if not slanted:
         return min(component_count(n_effective, dim), slots)
-    affordable = n_effective / (POINTS_PER_AXIS * dim)
     room = slots * 3 // 4  # The other slots are left for departure 13 to add components.
-    return int(max(1, min(room, affordable)))
+    return int(max(1, min(room, affordable(n_effective, dim))))
 
 
 # Departure 12: EM runs on a resample.
@@ -1486,8 +1511,13 @@ def refit(
 
     points, weights = resample(cache, rng)
     located = frame.locate(points)
-    x = located.warped if slanted else located.plain
-    unit = x.std(axis=0) / count + 1 / REACH if slanted else frame.scale
+    # `unit` is a length on each axis: k-means++ measures in it, and it sets EM's least σ.
+    if slanted:
+        x = located.warped
+        unit = x.std(axis=0) / count + 1 / REACH
+    else:
+        x = located.plain
+        unit = frame.scale
     seeded = kmeans_plus_plus(x / unit, weights, count, rng)
     return proposal_from(frame, em(x, weights, seeded, unit, mixture_from), config)
 
@@ -1610,7 +1640,7 @@ def refinements(
     return refined
 
 
-# ---- The loop: Algorithm 1 ----
+# ---- The rounds: what the loop keeps, and when it acts ----
 #
 # Departure 17: probes.
 # A tight g never draws beyond its last component, so the far end of a ridge is lost in silence. We
@@ -1618,6 +1648,12 @@ def refinements(
 
 BLUR = 0.8  # added to each log σ
 SLIGHT = 1e-3  # the probes that we ignore stand for less than this share of the mass, all together
+MOST_WASTED = 8000  # evaluations that count toward probes: more probes reach little farther
+
+
+def probe_count(wasted: float, config: Config) -> int:
+    """A share of the evaluations that g wastes, so that a good g pays for few probes."""
+    return int(config.probes * min(wasted, MOST_WASTED))
 
 
 def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: Generator) -> Cache:
@@ -1721,6 +1757,50 @@ class Run(NamedTuple):
     def waste(self) -> float:
         return 1 - self.acceptance()
 
+    def plus(self, state: State, batch: Batch, cache: Cache) -> "Run":
+        """The run after one more batch."""
+        draws = self.draws.plus(state, batch)
+        integral = self.integral.plus(state, batch)
+        return Run(state, cache, draws, integral, self.history)
+
+    def recorded(self, n_evaluations: int) -> Self:
+        """The run with its latest round added to the history."""
+        latest = Round(self.state.g, self.state.log_bound, self.draws.size(), n_evaluations)
+        return self._replace(history=(*self.history, latest))
+
+    def probed(self, probes: Cache) -> Self:
+        """The run with these points in its cache, and under its Ĉ."""
+        log_bound = max(self.state.log_bound, envelope(self.state.g, probes).log_bound)
+        state = self.state._replace(log_bound=log_bound)
+        return self._replace(state=state, cache=self.cache.plus(probes))
+
+
+SPARE_CANDIDATES = 16  # so that the last few draws do not take a round each
+
+
+class Quota(NamedTuple):
+    """The draws that a run is to make, and the evaluations that it takes to make them."""
+
+    n: int  # the draws that the user asked for
+    goal: int  # the draws that we make: see departure 21
+    target: Target
+    searched: int  # the target's count when the loop began
+    n_earlier: int  # as in Start
+
+    def spent(self) -> int:
+        """The evaluations since the search, in this run and any that it resumes."""
+        return self.n_earlier + self.target.count - self.searched
+
+    def needed(self, run: Run) -> float:
+        """The evaluations that the missing draws should take, or as many as are left."""
+        expected = (self.goal - run.draws.size()) / run.acceptance() + SPARE_CANDIDATES
+        return min(expected, self.target.budget - self.target.count)
+
+    def is_met(self, run: Run) -> bool:
+        if self.target.count < self.target.budget:
+            return run.draws.size() >= self.goal
+        return run.draws.size() >= max(self.n, 1)  # With no evaluations left, n draws will do.
+
 
 # Departure 19: batches start smaller, and grow.
 # The first g is poor, so a first batch of 500 log(K + 1) is mostly wasted. And a long run in
@@ -1728,15 +1808,14 @@ class Run(NamedTuple):
 
 LEAST_PER_MEAN = 4  # candidates for each number in μ, or a large mixture learns nothing from them
 LARGEST_BATCH = 2**18
-SPARE_CANDIDATES = 16  # so that the last few draws do not take a round each
 
 
-def batch_size(run: Run, spent: int, needed: float, config: Config) -> int:
-    """A quarter of the evaluations `spent` so far if g is good, but no more than are `needed`."""
+def batch_size(run: Run, quota: Quota, config: Config) -> int:
+    """A quarter of the evaluations spent so far if g is good, but no more than are needed."""
     means = run.state.g.fitted().means
     least = max(config.batch_size * np.log(len(means) + 1), LEAST_PER_MEAN * means.size)
-    most = min(spent / 4 * run.acceptance(), LARGEST_BATCH)
-    return int(np.clip(needed, 1, max(least, most)))
+    most = min(quota.spent() / 4 * run.acceptance(), LARGEST_BATCH)
+    return int(np.clip(quota.needed(run), 1, max(least, most)))
 
 
 # Departure 20: refine only while it saves evaluations.
@@ -1768,21 +1847,28 @@ class Schedule(NamedTuple):
         """Whether the rise in Ĉ is to blame for half of the present waste."""
         return self.rise(run) > config.min_gain + run.waste() / 2
 
-    def plan(self, run: Run, spent: int, config: Config) -> Plan | None:
-        """As Alg. 1, lines 15 and 18: what to do now, or None if it is too soon."""
-        g = run.state.g
-        due = spent >= self.wait_until or self.surprised(run, config)
-        if not due or run.integral.log_mean() == -np.inf:
-            return None
-        time_to_refit = self.last_refit == 0 or spent >= config.refit_growth * self.last_refit
+    def is_due(self, run: Run, quota: Quota, config: Config) -> bool:
+        """As Alg. 1, line 18: whether to refine now."""
+        waited = quota.spent() >= self.wait_until
+        could_save = run.waste() * quota.needed(run)
+        worthwhile = could_save > max(config.min_gain * quota.goal, LEAST_SAVING)
+        has_seen_mass = run.integral.log_mean() > -np.inf
+        return (waited or self.surprised(run, config)) and worthwhile and has_seen_mass
+
+    def plan(self, run: Run, spent: int, config: Config) -> Plan:
+        """As Alg. 1, line 15: whether to refit as well, and with how many slots."""
+        first = self.last_refit == 0
+        time_to_refit = first or spent >= config.refit_growth * self.last_refit
+        shaken = not first and self.rise(run) > SHAKEN_BY
         # More components help only a g that cannot fit the cache, and only if there are points
-        # enough. With too few, it fits those and fails at the next.
-        stiff = self.misfit(run) > MORE_SLOTS_ABOVE * len(g.frame.centre)
-        affordable = run.cache.n_drawn() > 3 * POINTS_PER_AXIS * g.fitted().means.size
+        # to spare. With too few, it fits those and fails at the next.
+        g = run.state.g
+        dim = len(g.frame.centre)
+        stiff = self.misfit(run) > MORE_SLOTS_ABOVE * dim
+        points_to_spare = affordable(run.cache.n_drawn(), dim) > 3 * g.n_used()
         slots = g.n_slots()
-        if stiff and affordable and g.n_used() == slots < config.slots[1]:
+        if stiff and points_to_spare and g.n_used() == slots < config.slots[1]:
             slots *= 2
-        shaken = self.last_refit > 0 and self.rise(run) > SHAKEN_BY
         return Plan(time_to_refit, slots, shaken, run.integral.log_mean())
 
     def after(self, plan: Plan, run: Run, state: State, spent: int, config: Config) -> "Schedule":
@@ -1792,7 +1878,17 @@ class Schedule(NamedTuple):
         return Schedule(state.log_bound, wait_until, spent if plan.refit else self.last_refit)
 
 
-# Checks for trouble. These are not departures: they change no draw, but stop a run or doubt it.
+# Departure 21: a least number of draws.
+# A run for ten draws would end before Ĉ had seen enough of f. We make more, and return the first n.
+
+
+def goal_for(n: int, start: Start, config: Config) -> int:
+    return max(n, 1, config.min_draws - start.n_earlier)
+
+
+# ---- Checks for trouble ----
+#
+# These are not departures: they change no draw, but stop a run or doubt it.
 
 ABSURD = 1e18  # for log ∫f
 UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
@@ -1818,31 +1914,32 @@ def doubts_of_search(findings: Findings) -> Iterator[str]:
         yield f"mass lies nearer the pole at {mode.peak} than float64 resolves. Move it to 0"
 
 
-def mass_at_edge(box: Box, run: Run, reach: float, floats: float, widths: float) -> float:
-    """Roughly, the share of f's mass that is very far out or very near a bound.
+def share_of_mass(cache: Cache, marked: Array) -> float:
+    """Roughly, the share of f's mass at the cached points that are `marked` (m, d) on any axis."""
+    weights = np.exp(cache.log_weight - cache.log_weight.max(initial=-np.inf))
+    return weights[marked.any(axis=1)].sum() / weights.sum()
 
-    Far is beyond `reach`, or `widths` scales from the centre. Near is within 1 / `reach` plus
-    `floats` steps of float64.
-    """
-    frame = run.state.g.frame
-    x = run.cache.points
-    near = np.minimum(x - box.low, box.high - x) < 1 / reach + floats * np.spacing(abs(x))
-    far = (abs(x) > reach) | (abs(x.dot(frame.shear) - frame.centre) > widths * frame.scale)
-    weights = np.exp(run.cache.log_weight - run.cache.log_weight.max(initial=-np.inf))
-    return weights[(near | far).any(axis=1)].sum() / weights.sum()
+
+def gaps_to(box: Box, x: Array) -> Array:
+    """From each point to the nearer bound on each axis, shape (m, d)."""
+    return np.minimum(x - box.low, box.high - x)
 
 
 def check_proper(target: Target, run: Run) -> None:
     """Refuse a density that has no integral, or that is +inf beside its mass."""
     log_integral = run.integral.log_mean()
-    escaped = mass_at_edge(target.box, run, REACH**0.5, floats=0, widths=1e12)
-    if escaped > 0.25 or log_integral > ABSURD:
+    frame = run.state.g.frame
+    x = run.cache.points
+    # With no integral, the mass runs off toward infinity, or into a bound.
+    widths_out = abs(x.dot(frame.shear) - frame.centre) / frame.scale
+    escaped = (widths_out > 1e12) | (abs(x) > REACH**0.5) | (gaps_to(target.box, x) < REACH**-0.5)
+    if share_of_mass(run.cache, escaped) > 0.25 or log_integral > ABSURD:
         causes = "a lost minus sign, a pdf for a log-pdf, a 1/x tail or pole, an unused axis"
         raise SamplingError(f"the density seems improper, or too heavy. Look for {causes}")
     if target.infinite:
         # Far from the mass, +inf is only a formula's rounding.
-        cached = run.state.g.frame.locate(run.cache.points)
-        infinite = run.state.g.frame.locate(np.array(target.infinite))
+        cached = frame.locate(x)
+        infinite = frame.locate(np.array(target.infinite))
         dense = run.cache.log_f - cached.log_slope - log_integral > np.log(1e-5)
         gaps, _ = spatial.KDTree(cached.warped[dense]).query(infinite.warped)
         if gaps.min() < 0.5:
@@ -1850,14 +1947,16 @@ def check_proper(target: Target, run: Run) -> None:
             raise SamplingError(f"log_density is +inf at {where}: fix a sign or an overflow")
 
 
-def check_progress(target: Target, run: Run, spent: int, goal: int, misfit: float) -> None:
+def check_progress(target: Target, run: Run, quota: Quota, misfit: float) -> None:
     """Stop a run that has never accepted 1%, if it keeps revoking or cannot end within budget."""
+    spent = target.count - quota.searched  # by this run alone
     # A g that fits the cache, with a misfit under 1/2, may be about to settle: it gets more time.
     out_of_patience = spent * min(1, 2 * misfit) >= target.patience
     most_held = max(each.n_accepted for each in run.history)
     if not out_of_patience or most_held > spent / 100:
         return
-    if run.draws.n_revoked > most_held or goal * spent > most_held * target.budget:
+    within_reach = most_held / spent * target.budget  # draws, at the pace so far
+    if run.draws.n_revoked > most_held or within_reach < quota.goal:
         where = hardest(run.state.g, run.cache).points[:1]
         raise SamplingError(
             f"getting nowhere: {run.draws.size():,} draws from {target.count:,} evaluations. No "
@@ -1872,7 +1971,10 @@ def doubts_of_run(target: Target, run: Run, goal: int, config: Config) -> Iterat
     wrong = 0 if config.decide_again else run.draws.decided_again(run.cache).n_revoked
     if run.draws.size() < goal or wrong > run.draws.size() / 100:
         yield "the bound had not settled. Raise max_evaluations, or use the default Config"
-    if mass_at_edge(target.box, run, REACH**0.9, floats=2.5, widths=np.inf) > UNRESOLVED_SHARE:
+    x = run.cache.points
+    last_digits = 2.5 * np.spacing(abs(x)) + REACH**-0.9
+    at_the_limit = (abs(x) > REACH**0.9) | (gaps_to(target.box, x) < last_digits)
+    if share_of_mass(run.cache, at_the_limit) > UNRESOLVED_SHARE:
         yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     log_f = run.cache.log_f
     frame = run.state.g.frame
@@ -1889,68 +1991,45 @@ def precision_of(log_f: Array) -> type:
     return np.float32 if single else np.float64
 
 
-# Departure 21: a least number of draws.
-# A run for ten draws would end before Ĉ had seen enough of f. We make more, and return the first n.
-
-
-def goal_for(n: int, start: Start, config: Config) -> int:
-    return max(n, 1, config.min_draws - start.n_earlier)
+# ---- Algorithm 1, with the departures ----
 
 
 def improved_loop(
     target: Target, start: Start, n: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
     """Algorithm 1 with the departures. It yields the run after each round."""
-    goal = goal_for(n, start, config)
-    state = State(*start.envelope)
+    quota = Quota(n, goal_for(n, start, config), target, target.count, start.n_earlier)
     integral = Integral(None, 1, start.log_integral)  # a stand-in, until the first batch
-    run = Run(state, start.cache, Draws(), integral, ())
+    # Alg. 1, lines 2-5.
+    run = Run(State(*start.envelope), start.cache, Draws(), integral, history=())
     # If a resumed run has a good g already, only a surprise is a reason to refine it.
     settled = start.resumed and run.acceptance() > 0.5
-    schedule = Schedule(state.log_bound, wait_until=np.inf if settled else 0)
-    searched = target.count
-
-    def spent() -> int:
-        """The evaluations since the search."""
-        return start.n_earlier + target.count - searched
-
-    def needed() -> float:
-        """The evaluations that the missing draws should take, or as many as are left."""
-        expected = (goal - run.draws.size()) / run.acceptance() + SPARE_CANDIDATES
-        return min(expected, target.budget - target.count)
-
-    def done() -> bool:
-        return run.draws.size() >= (goal if target.count < target.budget else max(n, 1))
+    schedule = Schedule(run.state.log_bound, wait_until=np.inf if settled else 0)
 
     # Alg. 1, line 6, with departure 21.
-    while not done():
+    while not quota.is_met(run):
         # Alg. 1, lines 7-13, with departures 19 and 5.
-        size = batch_size(run, spent(), needed(), config)
-        state, batch = draw_and_accept(run.state, target, size, rng)
+        state, batch = draw_and_accept(run.state, target, batch_size(run, quota, config), rng)
         cache = remember(run.cache, batch, state.g, schedule.log_bound, rng)
-        draws = run.draws.plus(state, batch)
-        run = Run(state, cache, draws, run.integral.plus(state, batch), run.history)
+        run = run.plus(state, batch, cache)
         # Departure 18: before the run may end, and whenever many draws are in doubt.
-        if config.decide_again and (done() or schedule.surprised(run, config)):
-            draws = draws.decided_again(cache)
-        history = (*run.history, Round(state.g, state.log_bound, draws.size(), target.count))
-        run = run._replace(draws=draws, history=history)
+        if config.decide_again and (quota.is_met(run) or schedule.surprised(run, config)):
+            run = run._replace(draws=run.draws.decided_again(cache))
+        run = run.recorded(target.count)
         yield run
         check_proper(target, run)
-        check_progress(target, run, target.count - searched, goal, schedule.misfit(run))
+        check_progress(target, run, quota, schedule.misfit(run))
 
         # Alg. 1, lines 15 and 18, with departure 20.
-        plan = schedule.plan(run, spent(), config)
-        could_save = run.waste() * needed()
-        if plan and could_save > max(config.min_gain * goal, LEAST_SAVING):
+        if schedule.is_due(run, quota, config):
+            plan = schedule.plan(run, quota.spent(), config)
             # Alg. 1, lines 16-25, with departures 11 to 16.
             state = keep_or_revert(state, refinements(state.g, cache, plan, config, rng))
-            schedule = schedule.after(plan, run, state, spent(), config)
+            schedule = schedule.after(plan, run, state, quota.spent(), config)
             # Departure 17.
-            n_probes = int(config.probes * run.waste() * min(spent(), needed()))
-            probes = probe(target, state.g, n_probes, plan.log_integral, rng)
-            log_bound = max(state.log_bound, envelope(state.g, probes).log_bound)
-            run = run._replace(state=state._replace(log_bound=log_bound), cache=cache.plus(probes))
+            wasted = run.waste() * min(quota.spent(), quota.needed(run))
+            probes = probe(target, state.g, probe_count(wasted, config), plan.log_integral, rng)
+            run = run._replace(state=state).probed(probes)
 
 
 # ==== Part III: The interface ====

@@ -214,6 +214,11 @@ def test_growth_puts_a_component_where_the_ratio_is_highest(float64):
     assert ers.grown(g, ers.Cache(x, log_f, log_f), 1, ers.Config()).fitted().means[1] == 2
 
 
+@cases(("wasted", "share", "count"), [(1000, 0.25, 250), (10**6, 0.25, 2000), (10**6, 2, 16_000)])
+def test_probes_stop_growing_with_the_waste(wasted, share, count):
+    assert ers.probe_count(wasted, ers.Config(probes=share)) == count
+
+
 def test_deciding_again_holds_old_draws_to_their_own_proposal(float64, rng):
     g = one_gaussian([0], [[1]], slanted=False)
     state, batch = ers.draw_and_accept(ers.State(g), g.log_prob, 1000, rng)

@@ -43,8 +43,8 @@ def departures() -> list[Departure]:
     def not_grown(g: Any, *_: Any) -> Any:
         return replace(g)
 
-    def fixed_batch(run: Any, spent: int, needed: float, config: Any) -> int:
-        return int(np.clip(needed, 1, 500 * math.log(run.state.g.n_used() + 1)))
+    def fixed_batch(run: Any, quota: Any, config: Any) -> int:
+        return int(np.clip(quota.needed(run), 1, 500 * math.log(run.state.g.n_used() + 1)))
 
     every_round = as_in_paper("refit_growth", "min_gain") | {"pauses": (1, 1), "LEAST_SAVING": 0}
     return [

@@ -9,7 +9,7 @@ f, and the share accepted is ∫f / C. The paper finds both g and C as it goes. 
 highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it so as to lower Ĉ.
 
     Part I    The paper as published. It stands alone. The real work is in `draw_and_accept` and
-              `softmax_loss`: read those, then `sample_as_published`, then the rest from the top.
+              `softmax_loss`: read those, then `published_loop`, then the rest from the top.
     Part II   Our departures, each with the failure that it mends, and a second loop that uses them.
     Part III  The interface: `sample`, its result, and the care of the user's function.
 
@@ -400,27 +400,28 @@ def fresh_optimizer(g: Any) -> optax.OptState:
 
 @jax.jit
 def descend(
-    g: Any, memory: Any, steps: tuple, rate: float, sharpness: float, relative: bool
+    g: Any, memory: Any, minibatches: tuple, rate: float, sharpness: float, relative: bool
 ) -> tuple[Any, Any]:
     """Alg. 3, line 5, many times. Return the new g, and AdaBelief's memory.
 
-    `steps` is the points (steps, m, d) and their log f (steps, m): one row for each step.
+    `minibatches` is the points (steps, m, d) and their log f (steps, m): one row for each step.
     """
     # We descend on `shift`, one vector that says how far each parameter of g has moved. It has
     # entries for the box too, which `moved` ignores.
-    parameters, shaped_like_g = ravel_pytree(g)
+    parameters, unflatten = ravel_pytree(g)
 
     def loss(shift: Array, x: Array, log_f: Array) -> Array:
-        return softmax_loss(g.moved(shaped_like_g(shift), relative), x, log_f, sharpness)
+        return softmax_loss(g.moved(unflatten(shift), relative), x, log_f, sharpness)
 
-    def take(carry: tuple, step: tuple) -> tuple[tuple, None]:
+    def take_step(carry: tuple, minibatch: tuple) -> tuple[tuple, None]:
         shift, memory = carry
-        gradient = jax.grad(loss)(shift, *step)
+        gradient = jax.grad(loss)(shift, *minibatch)
         direction, memory = ADABELIEF.update(gradient, memory)
         return (shift - rate * direction, memory), None
 
-    (shift, memory), _ = jax.lax.scan(take, (jnp.zeros_like(parameters), memory), steps)
-    return g.moved(shaped_like_g(shift), relative), memory
+    # `scan` is a compiled for-loop: it calls `take_step` on each minibatch in turn.
+    (shift, memory), _ = jax.lax.scan(take_step, (jnp.zeros_like(parameters), memory), minibatches)
+    return g.moved(unflatten(shift), relative), memory
 
 
 def refine(
@@ -435,8 +436,8 @@ def refine(
     for steps_taken in range(stride, CHECKPOINTS[-1] + 1, stride):
         # Liberty: a step sees a random part of the cache, so that its cost does not grow.
         rows = rng.integers(len(cache.points), size=(stride, STEP_POINTS))
-        steps = cache.points[rows], cache.log_f[rows]
-        g, memory = descend(g, memory, steps, LEARNING_RATE, sharpness=1, relative=False)
+        minibatches = cache.points[rows], cache.log_f[rows]
+        g, memory = descend(g, memory, minibatches, LEARNING_RATE, sharpness=1, relative=False)
         if steps_taken in CHECKPOINTS:
             checked.append(envelope(g, cache))
     # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
@@ -514,7 +515,7 @@ def affordable(n_points: float, dim: int) -> float:
 
 
 def component_count(n_accepted: float, dim: int) -> int:
-    """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d), and at least one."""
+    """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one."""
     return int(max(1, min(np.log2(n_accepted), affordable(n_accepted, dim))))
 
 
@@ -591,13 +592,13 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 
     # Alg. 1, line 6.
     while n_accepted < n:
-        count, dim = state.g.means.shape
+        n_components, dim = state.g.means.shape
         # Liberty: cut the last batch to the missing draws times the evaluations for each so far.
         needed = (n - n_accepted) * target.count / n_accepted + 1 if n_accepted else np.inf
-        size = int(min(BATCH_SIZE * np.log(count + 1), needed))
+        size = int(min(BATCH_SIZE * np.log(n_components + 1), needed))
         # Alg. 1, lines 7-13.
         state, batch = draw_and_accept(state, target, size, rng)
-        # Points where f = 0 say nothing about the ratio, and would make the loss NaN.
+        # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
         batches.append(rows_of(batch, batch.log_f > -np.inf))
         cache = joined(batches)
         n_accepted = int(cache.accepted.sum())
@@ -608,13 +609,13 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 
         starts = [state.g]
         # Alg. 1, line 15.
-        if refit_due(n_accepted, at_last_fit, count):
+        if refit_due(n_accepted, at_last_fit, n_components):
             # Alg. 1, line 16.
             starts.append(fit_mixture(cache, component_count(n_accepted, dim), target.box, rng))
             at_last_fit = n_accepted
             # Alg. 1, line 17.
             state = state._replace(refine_due=True)
-        # Alg. 1, line 18, unless there is nothing to refine on, or nothing left to draw.
+        # Alg. 1, line 18. Liberty: not if there is nothing to refine on, or nothing left to draw.
         if state.refine_due and 0 < n_accepted < n:
             # Alg. 1, lines 19-20: refine both the old mixture and the new.
             refined = [refine(g, cache, state.log_bound, rng) for g in starts]
@@ -635,38 +636,63 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 # Some words of our own, each explained where it is built:
 #
 #     warp     a change of variables that removes the bounds and shortens the tails
-#     plain    before the warp. A plain mixture is the paper's; a slanted one has full covariances
-#     pole     a point where f is infinite, though it has an integral
-#     hint     a point that the user says is near some mass
+#     plain    of coordinates: not warped. A plain mixture is the paper's kind, in those coordinates
+#     slanted  of a mixture: with full covariances, in warped coordinates
+#     frame    the two systems of coordinates that a g uses
+#     blend    a few fixed, wide Gaussians plus the mixture that we fit
 #     slots    room for components, used or not
+#     hint     a point that the user says is near some mass
 #     height   what the search climbs: log f, adjusted near the bounds
 #     scout    a point at which the search evaluates f; a wave is many at once
+#     lead     a scout that is higher than its neighbours; a find is a new mode that matters
+#     weighty  of a mode: not negligible beside the heaviest
+#     pole     a point where f is infinite, though it has an integral; a rung is one of its widths
 #     probe    a point at which we evaluate f only to test Ĉ
-#     waste    1 - ∫f / Ĉ, the share of candidates that are rejected; misfit is log(Ĉ / ∫f)
+#     waste    1 - ∫f / Ĉ, the share of candidates that are rejected
+#     misfit   log(Ĉ / ∫f), just after a refinement
+#     rise     of log Ĉ since that refinement. A fair one is a surprise, and a large one shakes g
 
 
 @dataclass(frozen=True)
 class Config:
     """The main constants of `sample`, each after the number of its departure. None needs tuning."""
 
-    batch_size: int = 200  # 19: the least batch is this times log(K + 1)
-    refit_growth: float = 4.0  # 20: refit when the evaluations have grown by this factor
-    decide_again: bool = True  # 18: revoke the draws that a risen bound would have rejected
-    min_draws: int = 4000  # 21: make this many even for a small n
-    min_gain: float = 0.008  # 20: a change in log Ĉ, or a saving for each draw, that counts
-    pauses: tuple[float, float] = (1.5, 3.0)  # 20: growth in evaluations after a gain; after none
-    wide_weight: float = 0.003  # 1: of the wide components together; 0 also forgoes departure 2
-    shear_above: float = 0.3  # 3: the correlation at which an axis is sheared; thrice if bounded
-    probes: float = 0.15  # 17: points that test a refined g, for each evaluation wasted so far
-    grow: bool = True  # 13: add components where the ratio is highest
-    slots: tuple[int, int] = (16, 256)  # 4: for components: the fewest (doubled if d > 1); the most
-    scouts: int = 50  # 9: the search starts with d² times this many points
-    waves: int = 12  # 9, 10: the most waves of scouts; 0 also skips the search of a compact box
-    spread_drop: float = 1.0  # 7: a mode's width is measured where its height has fallen by this
-    learning_rate: tuple[float, float] = (0.04, 0.002)  # 15: at the first step; at the last
-    sharpness: tuple[float, float] = (1.0, 400.0)  # 14: β rises from the first to the second / d
-    relative_steps: bool = True  # 15: step each mean in units of its own σ
-    steps: tuple[int, int, int] = (8, 50, 1024)  # 15: checkpoints; steps to each; points in a step
+    # 19: the least batch is this times log(K + 1).
+    batch_size: int = 200
+    # 20: refit when the evaluations have grown by this factor.
+    refit_growth: float = 4.0
+    # 18: revoke the draws that a risen bound would have rejected.
+    decide_again: bool = True
+    # 21: make this many draws even for a small n.
+    min_draws: int = 4000
+    # 20: ignore a smaller change in log Ĉ, which is to say in the evaluations that one draw takes.
+    min_gain: float = 0.008
+    # 20: between refinements the evaluations grow by the first factor, or the second after no gain.
+    pauses: tuple[float, float] = (1.5, 3.0)
+    # 1: the weight of the wide components together. 0 also forgoes departure 2.
+    wide_weight: float = 0.003
+    # 3: shear an axis whose correlation is above this. A bounded axis needs three times as much.
+    shear_above: float = 0.3
+    # 17: test a refined g at this many points for each evaluation that is wasted.
+    probes: float = 0.15
+    # 13: add components where the ratio is highest.
+    grow: bool = True
+    # 4: the fewest slots and the most. In two dimensions or more, the fewest is doubled.
+    slots: tuple[int, int] = (16, 256)
+    # 9: the search starts with d² times this many points.
+    scouts: int = 50
+    # 9 and 10: the most waves of scouts. 0 also skips the search of a compact box.
+    waves: int = 12
+    # 7: measure a mode's width where its height has fallen by this.
+    spread_drop: float = 1.0
+    # 15: the rate at the start of a refinement, and at its end.
+    learning_rate: tuple[float, float] = (0.04, 0.002)
+    # 14: β starts at the first of these, and ends at the second divided by d.
+    sharpness: tuple[float, float] = (1.0, 400.0)
+    # 15: step each mean in units of its own σ.
+    relative_steps: bool = True
+    # 15: the number of checkpoints, the steps to each, and the points in one step.
+    steps: tuple[int, int, int] = (8, 50, 1024)
 
 
 # Part II's loop, set as near to the paper as its fields allow. `min_draws` stays on, and so do the
@@ -1000,8 +1026,12 @@ class Cache(NamedTuple):
     def plus(self, more: "Cache") -> "Cache":
         return joined([self, rows_of(more, more.log_f > -np.inf)])
 
+    def drawn(self) -> Array:
+        """Which of the points are candidates or probes. The others are the search's."""
+        return np.isfinite(self.log_weight)
+
     def n_drawn(self) -> int:
-        return int(np.isfinite(self.log_weight).sum())
+        return int(self.drawn().sum())
 
 
 def remember(cache: Cache, batch: Batch, g: FramedBlend, above: float, rng: Generator) -> Cache:
@@ -1019,7 +1049,7 @@ def remember(cache: Cache, batch: Batch, g: FramedBlend, above: float, rng: Gene
     log_ratio = cache.log_f - g.log_prob(cache.points)
     high = log_ratio >= np.quantile(log_ratio, 1 - share / 4)
     lucky = rng.random(len(high)) < share
-    return rows_of(cache, np.flatnonzero(np.isinf(cache.log_weight) | high | lucky))
+    return rows_of(cache, np.flatnonzero(~cache.drawn() | high | lucky))
 
 
 def hardest(g: FramedBlend, cache: Cache) -> Cache:
@@ -1083,18 +1113,21 @@ def climb(target: Target, x: Array, step: Array, drop: float) -> Mode:
         )
         x = end.x
         top = -end.fun
-        step, rise = spread(target, x, top, np.ptp(end.final_simplex[0], axis=0), drop)
-        mode = ladder(target, x, top, step)
+        last_step = np.ptp(end.final_simplex[0], axis=0)
+        width, rise = spread(target, x, top, last_step, drop)
+        mode = ladder(target, x, top, width)
         settled = end.success and rise < 0.5
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
-        deep_in_a_pole = (mode.scales[0] > step).any() or unresolved(x, step)
+        deep_in_a_pole = (mode.scales[0] > width).any() or unresolved(x, width)
         if settled or deep_in_a_pole:
             break
+        step = width
     return mode
 
 
 # Departure 7: each mode has its own widths.
-# Line 24's one variance is in the wrong units, and far too wide for modes that are narrow.
+# Line 24 gives all modes one variance, and takes a distance for it where a square is due. So it
+# depends on the units of x, and is far too wide for modes that are narrow.
 
 
 def spread(
@@ -1123,7 +1156,8 @@ def spread(
 # Departure 8: a pole gets a ladder of widths.
 # A climb runs deep into a pole, and finds a width of next to nothing, with next to none of the
 # mass. So we go on widening a mode for as long as that takes in more mass, with a Gaussian on each
-# rung.
+# rung. For f = 1 / √|x|, the mass within r grows as √r. So each rung holds twice the mass of the
+# last, until f's own tail sets in. There the mass falls, and the ladder ends.
 
 RUNG = 4.0  # each rung is this many times as wide as the last
 LADDER_DEPTH = 16.0  # rungs with a log-mass this far below the widest one's are left out
@@ -1144,8 +1178,9 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     # Rounding blurs the first few rungs of a pole, so only later ones can end the ladder.
     while growth.max() > 1 and (len(scales) < 4 or log_masses[-1] > log_masses[-2]):
         scales.append(scales[-1] * growth)
-        log_masses.append(height_at(scales[-1] / 2) + np.log(scales[-1]).sum())
-    # Keep the rungs up to the heaviest, and weigh them by f instead of by the height.
+        halfway_out = height_at(scales[-1] / 2)
+        log_masses.append(halfway_out + np.log(scales[-1]).sum())
+    # Keep the rungs up to the heaviest. Their masses are of the height: take off what it adds to f.
     heaviest = np.argmax(log_masses)
     of_f = np.array(log_masses[: heaviest + 1]) - log_gaps(target.box, peak[None])
     kept = np.flatnonzero(of_f >= of_f[heaviest] - LADDER_DEPTH)
@@ -1399,14 +1434,21 @@ def first_frame(target: Target, modes: list[Mode], config: Config) -> Frame:
     # ridge bends. Then a shear helps only an axis with no bounds, and only if there is one mode.
     bent = heights(target, main.peak + np.concatenate([root, -root])).min() < main.height - 3
     if bent:
-        limits[bounded | (len(modes) > 1)] = np.inf
+        limits[bounded] = np.inf
+    if bent and len(modes) > 1:
+        limits[:] = np.inf
     shear = shear_for(root, bounded, limits)
     sheared = (shear != identity).any(axis=0)
     box = Box(*np.where(sheared, [[-np.inf], [np.inf]], target.box))
     # A mode's widths cut across a ridge, and understate it. Take its full σ after a shear, and on
     # the bounded axes if it bends: or else its bounds would seem too far off to shape the warp.
-    lengths = np.linalg.norm(root @ shear, axis=0)
-    scale = np.where(sheared.any() | (bent & bounded), lengths, main.scale)
+    full_sigma = np.linalg.norm(root @ shear, axis=0)
+    if sheared.any():
+        scale = full_sigma
+    elif bent:
+        scale = np.where(bounded, full_sigma, main.scale)
+    else:
+        scale = main.scale
     return Frame(shear, box, main.peak @ shear, scale)
 
 
@@ -1418,7 +1460,8 @@ def first_proposal(target: Target, modes: list[Mode], config: Config) -> FramedB
     """
     if np.isfinite(target.box).all():
         cover = covering_mixture(target.box)
-        # It joins the list as a mode with one rung, whose height is never read.
+        # It joins the list as a mode with one rung. If there was no search it is the main mode, and
+        # its infinite height makes `first_frame` leave the box unsheared.
         modes = [*modes, Mode(cover.means[0], np.inf, np.exp(cover.log_scales), np.zeros(1))]
     frame = first_frame(target, modes, config)
     stretch = frame.scale / modes[0].scale
@@ -1438,7 +1481,7 @@ class Start(NamedTuple):
     cache: Cache
     doubts: tuple[str, ...]  # the search's
     log_integral: float = -np.inf
-    n_earlier: int = 0  # cached candidates of earlier runs
+    n_earlier: int = 0  # cached candidates of earlier runs: a rough measure of the work they did
     resumed: bool = False
 
 
@@ -1567,7 +1610,9 @@ def tail_margin(cache: Cache, located: Located) -> Array:
     """What to add to log f at each point: log √(1 + tails / below).
 
     `tails` is the share of f's mass that counts as its tails, and `below` the share that is less
-    dense than the point. So the margin is nearly 0 in the bulk, and grows outward.
+    dense than the point, in warped coordinates. So the margin is nearly 0 in the bulk, and grows
+    outward. Under the root its cost in mass stays finite. A line has no room for holes between
+    points, so for d = 1 there is no margin.
     """
     tails = MARGIN_POINTS * (cache.points.shape[1] - 1) / cache.n_drawn()
     order = np.argsort(cache.log_f - located.log_slope)
@@ -1592,8 +1637,8 @@ def refine_sharply(g: FramedBlend, cache: Cache, config: Config, rng: Generator)
     checked = [envelope(g, cache)]
     for rate, beta in zip(rates, betas):
         rows = rng.integers(len(log_f), size=(stride, size))
-        steps = rows_of(located, rows), log_f[rows]
-        blend, memory = descend(blend, memory, steps, rate, beta, config.relative_steps)
+        minibatches = rows_of(located, rows), log_f[rows]
+        blend, memory = descend(blend, memory, minibatches, rate, beta, config.relative_steps)
         checked.append(envelope(FramedBlend(g.frame, jax.device_get(blend)), cache))
     return lowest(checked)
 
@@ -1631,7 +1676,7 @@ def refinements(
         return refined
     best = lowest(refined).log_bound
     # A plain mixture can fit the cached points of a tail or a ridge, and yet be shaken by the next
-    # batch. A slanted one that fits nearly as well is then the better bet.
+    # batch. If that was just before a refit, a slanted one that fits nearly as well is preferred.
     if plan.shaken and not g.blend.slanted:
         slanted = refitted(slanted=True)
         return [slanted] if slanted.log_bound < best + HANDICAP else refined
@@ -1643,8 +1688,9 @@ def refinements(
 # ---- The rounds: what the loop keeps, and when it acts ----
 #
 # Departure 17: probes.
-# A tight g never draws beyond its last component, so the far end of a ridge is lost in silence. We
-# test each new g at points from a blurred copy. They are never accepted, but they can raise Ĉ.
+# A tight g seldom draws beyond its last component, and the wide ones spread too thinly to hit a
+# narrow ridge. So its far end is lost in silence. We test each new g at points from a blurred copy.
+# They are never accepted, but they can raise Ĉ.
 
 BLUR = 0.8  # added to each log σ
 SLIGHT = 1e-3  # the probes that we ignore stand for less than this share of the mass, all together
@@ -1652,7 +1698,7 @@ MOST_WASTED = 8000  # evaluations that count toward probes: more probes reach li
 
 
 def probe_count(wasted: float, config: Config) -> int:
-    """A share of the evaluations that g wastes, so that a good g pays for few probes."""
+    """A share of the evaluations that are wasted, so that an easy density pays for few probes."""
     return int(config.probes * min(wasted, MOST_WASTED))
 
 
@@ -1663,6 +1709,7 @@ def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: G
         log_weights = np.where(mixture.log_weights > -np.inf, np.log(weight), -np.inf)
         return mixture._replace(log_weights=log_weights, log_scales=mixture.log_scales + BLUR)
 
+    # A Blend scales the fitted weights by what the wide ones leave, and that makes them all equal.
     wide = blurred(g.blend.wide, 1 / (len(g.blend.wide.means) + g.n_used()))
     blend = Blend(wide, blurred(g.blend.fitted, 1 / g.n_used()))
     copy = FramedBlend(g.frame, blend)
@@ -1674,7 +1721,8 @@ def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: G
 
 # Departure 18: decide again when the bound rises.
 # A draw that passed under too low a Ĉ is wrong, and the paper only checks for that afterwards. We
-# keep each draw's u, and revoke the draw if a cached point shows that its g needed a higher Ĉ.
+# keep each draw's u, and revoke the draw if a cached point shows that its g needed a higher Ĉ. What
+# is left is just what that higher Ĉ would have accepted from the start.
 
 
 class Accepted(NamedTuple):
@@ -1701,6 +1749,7 @@ class Draws(NamedTuple):
 
     def decided_again(self, cache: Cache) -> "Draws":
         """Hold each draw to the highest ratio that its g has had, in any round or on the cache."""
+        # Ĉ never falls while g stays the same, so the last bound of each g is its highest.
         last_bounds = {used.g: used.log_bound for used, _ in self.rounds}
         bounds = {g: max(last, envelope(g, cache).log_bound) for g, last in last_bounds.items()}
         rounds = []
@@ -1788,7 +1837,7 @@ class Quota(NamedTuple):
     n_earlier: int  # as in Start
 
     def spent(self) -> int:
-        """The evaluations since the search, in this run and any that it resumes."""
+        """The evaluations since the search. Those of earlier runs count if they were cached."""
         return self.n_earlier + self.target.count - self.searched
 
     def needed(self, run: Run) -> float:
@@ -1844,7 +1893,7 @@ class Schedule(NamedTuple):
         return self.log_bound - run.integral.log_mean()
 
     def surprised(self, run: Run, config: Config) -> bool:
-        """Whether the rise in Ĉ is to blame for half of the present waste."""
+        """Whether the rise is over half of the waste. A small rise r wastes a share r more."""
         return self.rise(run) > config.min_gain + run.waste() / 2
 
     def is_due(self, run: Run, quota: Quota, config: Config) -> bool:
@@ -1883,6 +1932,7 @@ class Schedule(NamedTuple):
 
 
 def goal_for(n: int, start: Start, config: Config) -> int:
+    """The draws to make. On resuming, each cached candidate counts as one made already."""
     return max(n, 1, config.min_draws - start.n_earlier)
 
 
@@ -1948,15 +1998,15 @@ def check_proper(target: Target, run: Run) -> None:
 
 
 def check_progress(target: Target, run: Run, quota: Quota, misfit: float) -> None:
-    """Stop a run that has never accepted 1%, if it keeps revoking or cannot end within budget."""
+    """Stop a run that has next to no draws, if it keeps revoking or cannot end within budget."""
     spent = target.count - quota.searched  # by this run alone
+    most_held = max(each.n_accepted for each in run.history)
+    barren = most_held <= spent / 100
     # A g that fits the cache, with a misfit under 1/2, may be about to settle: it gets more time.
     out_of_patience = spent * min(1, 2 * misfit) >= target.patience
-    most_held = max(each.n_accepted for each in run.history)
-    if not out_of_patience or most_held > spent / 100:
-        return
-    within_reach = most_held / spent * target.budget  # draws, at the pace so far
-    if run.draws.n_revoked > most_held or within_reach < quota.goal:
+    keeps_revoking = run.draws.n_revoked > most_held
+    too_slow = most_held * target.budget < quota.goal * spent
+    if barren and out_of_patience and (keeps_revoking or too_slow):
         where = hardest(run.state.g, run.cache).points[:1]
         raise SamplingError(
             f"getting nowhere: {run.draws.size():,} draws from {target.count:,} evaluations. No "
@@ -1997,7 +2047,15 @@ def precision_of(log_f: Array) -> type:
 def improved_loop(
     target: Target, start: Start, n: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
-    """Algorithm 1 with the departures. It yields the run after each round."""
+    """Algorithm 1 with the departures. It yields the run after each round.
+
+    `start` is the outcome of line 1: `start_afresh` has searched f (departures 6 to 10) and built
+    the first g (1, 3 and 4). Three records carry the loop:
+
+        quota     how many draws to make, and the evaluations spent and still needed
+        run       Part I's State, the cache, the draws that stand, and the estimate of ∫f
+        schedule  when to refine next; its plan says whether to refit too
+    """
     quota = Quota(n, goal_for(n, start, config), target, target.count, start.n_earlier)
     integral = Integral(None, 1, start.log_integral)  # a stand-in, until the first batch
     # Alg. 1, lines 2-5.
@@ -2023,13 +2081,13 @@ def improved_loop(
         # Alg. 1, lines 15 and 18, with departure 20.
         if schedule.is_due(run, quota, config):
             plan = schedule.plan(run, quota.spent(), config)
-            # Alg. 1, lines 16-25, with departures 11 to 16.
-            state = keep_or_revert(state, refinements(state.g, cache, plan, config, rng))
-            schedule = schedule.after(plan, run, state, quota.spent(), config)
-            # Departure 17.
+            # Alg. 1, lines 16-25, with departures 2 and 11 to 16.
+            improved = keep_or_revert(state, refinements(state.g, cache, plan, config, rng))
+            schedule = schedule.after(plan, run, improved, quota.spent(), config)
+            # Departure 17. The waste is the old g's: so far, or still to come if that is less.
             wasted = run.waste() * min(quota.spent(), quota.needed(run))
-            probes = probe(target, state.g, probe_count(wasted, config), plan.log_integral, rng)
-            run = run._replace(state=state).probed(probes)
+            probes = probe(target, improved.g, probe_count(wasted, config), plan.log_integral, rng)
+            run = run._replace(state=improved).probed(probes)
 
 
 # ==== Part III: The interface ====
@@ -2306,7 +2364,10 @@ class UserFunction:
             self.bytes_per_point = memory.temp_size_in_bytes / len(batch)
 
     def measure(self, x: Array) -> None:
-        """Watch how much memory NumPy takes in a call on one point."""
+        """Watch how much memory NumPy takes in a call on one point.
+
+        If the user is tracing too, we leave their peak alone. That can only make batches smaller.
+        """
         was_tracing = tracemalloc.is_tracing()
         tracemalloc.start()
         before, _ = tracemalloc.get_traced_memory()
@@ -2383,7 +2444,7 @@ class Proposal:
     _g: FramedBlend = field(repr=False)
 
     def log_prob(self, x: Array) -> np.ndarray:
-        """The normalised log-density of g at each of m points, as shape ``(m,)``."""
+        """The normalised log-density of g at m points, shape ``(m,)``; -inf beyond the bounds."""
         x = read_points("x", x, len(self.box.low))
         low, high = self._g.frame.box
         outside = ((x < low) | (x > high) | (abs(x) > REACH)).any(axis=1)
@@ -2421,6 +2482,7 @@ class Result:
 
 
 def result_of(run: Run, target: UserTarget, n: int, start: Start, origin: Any) -> Result:
+    """The Result of a run. `origin` is what it began from: hints, or an earlier Result."""
     accepted = [each for _, each in run.draws.rounds]
     samples = np.concatenate([each.points for each in accepted])[:n].reshape(-1, *target.shape)
     log_densities = np.concatenate([each.log_f for each in accepted])[:n]
@@ -2443,6 +2505,9 @@ def result_of(run: Run, target: UserTarget, n: int, start: Start, origin: Any) -
         calls=target.calls,
         _doubts=start.doubts,
     )
+
+
+# ---- Opening old pickles ----
 
 
 class Mixture(NamedTuple):
@@ -2563,10 +2628,13 @@ def sample(
         The budget. By default it is 10**6 + 200 n, and a run that is getting nowhere stops early.
     progress : bool
         Whether to show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
+    config : Config
+        The sampler's constants, for study. None needs tuning.
 
     Returns
     -------
     Result
+        A fresh run makes at least 4,000 draws, so its ``acceptance_rate`` is low for a smaller n.
 
     Raises
     ------

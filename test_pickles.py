@@ -1,4 +1,4 @@
-"""Results that a release stored open whole, and resume. See testdata/make_version_1.py."""
+"""Results that a release stored open whole, and resume. See testdata/make_pickles.py."""
 
 import pickle
 import runpy
@@ -12,7 +12,7 @@ import ers
 from fit_tests import assert_uniform
 
 DATA = Path(__file__).parent / "testdata"
-MAKER = runpy.run_path(DATA / "make_version_1.py")
+MAKER = runpy.run_path(DATA / "make_pickles.py")
 
 
 def ridge_law(x):
@@ -25,18 +25,20 @@ LAWS = {
     "sheared": ridge_law,
     "sheared_in_a_box": ridge_law,
     "paper_config": lambda x: [stats.beta.cdf(x, 2, 2)],
+    "slanted": lambda x: special.ndtr([x[:, 0], 3 * (x[:, 1] - x[:, 0] ** 2)]),
 }
-each_case = pytest.mark.parametrize("name", MAKER["CASES"])
+STORED = [(version, name) for version, names in MAKER["STORED"].items() for name in names]
+each_case = pytest.mark.parametrize(("version", "name"), STORED)
 
 
-def stored(name):
-    return pickle.loads((DATA / f"version_1_{name}.pickle").read_bytes())
+def stored(version, name):
+    return pickle.loads((DATA / f"version_{version}_{name}.pickle").read_bytes())
 
 
 @each_case
 @pytest.mark.parametrize("stored_again", [False, True])
-def test_version_1_opens_whole(name, stored_again):
-    result, then = stored(name), np.load(DATA / f"version_1_{name}.npz")
+def test_a_pickle_opens_whole(version, name, stored_again):
+    result, then = stored(version, name), np.load(DATA / f"version_{version}_{name}.npz")
     if stored_again:
         result = pickle.loads(pickle.dumps(result))
     for figure in MAKER["FIGURES"]:
@@ -50,8 +52,15 @@ def test_version_1_opens_whole(name, stored_again):
 
 
 @each_case
-def test_version_1_resumes(name):
+def test_a_pickle_resumes(version, name):
     log_density, domain = MAKER["CASES"][name]
-    result = ers.sample(log_density, 40_000, key=1, start=stored(name), vectorized=True, **domain)
+    result = ers.sample(
+        log_density, 40_000, key=1, start=stored(version, name), vectorized=True, **domain
+    )
     assert_uniform(*LAWS[name](result.samples))
     assert result.acceptance_rate > 0.5
+
+
+def test_both_kinds_of_mixture_are_stored():
+    kinds = {stored(2, name).proposal._g.blend.slanted for name in MAKER["STORED"][2]}
+    assert kinds == {False, True}

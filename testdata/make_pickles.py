@@ -1,10 +1,14 @@
-"""Write the version 1 pickles. Run it beside the ers.py of commit 2f67291, and no other.
+"""Write the pickles of one version: `python testdata/make_pickles.py 2`.
+
+Run it once, with that version's ers.py on the path, and never again. Version 1 is commit 2f67291,
+where a Proposal holds one table of components. In version 2 it holds a FramedBlend.
 
 Each `.pickle` is a Result. The `.npz` beside it holds what that release read from the Result: its
 fields, and the log-density of each round's proposal at some points.
 """
 
 import pickle
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -41,21 +45,32 @@ def ridge(x: np.ndarray) -> np.ndarray:
     return -((x[:, 0] - 3) ** 2 + (20 * (x[:, 1] + 2 * x[:, 0])) ** 2) / 2
 
 
+def banana(x: np.ndarray) -> np.ndarray:
+    return -(x[:, 0] ** 2 + (3 * (x[:, 1] - x[:, 0] ** 2)) ** 2) / 2
+
+
 CASES = {
     "bounded": (bounded, {"low": [0, 0], "high": [1, np.inf]}),
     "heavy_tailed": (cauchy, {}),
     "sheared": (ridge, {"dim": 2}),
     "sheared_in_a_box": (ridge, {"dim": 2, "low": -30, "high": 30}),
     "paper_config": (parabola, {"low": 0, "high": 1}),
+    "slanted": (banana, {"dim": 2}),
+}
+STORED = {
+    1: ["bounded", "heavy_tailed", "sheared", "sheared_in_a_box", "paper_config"],
+    2: ["sheared_in_a_box", "slanted"],
 }
 
 if __name__ == "__main__":
-    for name, (log_density, domain) in CASES.items():
+    version = int(sys.argv[1])
+    for name in STORED[version]:
+        log_density, domain = CASES[name]
         config = replace(ers.PAPER if name == "paper_config" else ers.Config(), min_draws=2000)
         result = ers.sample(log_density, 200, key=0, vectorized=True, config=config, **domain)
         near = result.proposal.sample(50, key=0)
         points = np.concatenate([near, 3 * near, -40 * near])
-        path = Path(__file__).with_name(f"version_1_{name}")
+        path = Path(__file__).with_name(f"version_{version}_{name}")
         path.with_suffix(".pickle").write_bytes(pickle.dumps(result))
         np.savez_compressed(
             path,

@@ -486,7 +486,8 @@ def main(argv: list[str] | None = None) -> None:
 
         ablation(args.names, args.n, args.keys or 5, args.only)
     else:
-        configs = [args.config] if args.config else ["default", "published"][: 1 + args.full]
+        usual = ["default", "published"] if args.full else ["default"]
+        configs = [args.config] if args.config else usual
         names = args.names or ([*BENCHMARKS] if args.full else QUICK)
         acceptance(names, args.n, args.keys or (10 if args.full else 1), configs)
 

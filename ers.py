@@ -228,14 +228,15 @@ def covering_mixture(box: Box) -> TruncatedMixture:
     return equal_mixture(centre[None], (box.high - box.low) / 3, box)
 
 
+def around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
+    """Points (size, d) from a unit Gaussian at the centre, truncated to the box."""
+    return equal_mixture(centre[None], 1, box).draw(size, rng)
+
+
 def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
     """Alg. 2, line 1: a first g, which aims to be wider than f."""
     box = target.box
     dim = len(box.low)
-
-    def around(centre: Array, size: int) -> Array:
-        return equal_mixture(centre[None], 1, box).draw(size, rng)
-
     # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
     x = origin = np.clip(np.zeros(dim), *box)
 
@@ -247,26 +248,36 @@ def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
     while target(x[None])[0] == -np.inf:
         if target.count > 10_000:
             raise SamplingError("found no positive density near the origin")
-        x = around(origin, 1)[0]
+        x = around(origin, 1, box, rng)[0]
 
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
-    starts = [*around(x, dim + 3), x]
+    starts = [*around(x, dim + 3, box, rng), x]
     # Alg. 2, line 13: climb from each.
     modes = np.array([target.seek(start) for start in starts])
 
     # Alg. 2, line 14: did all the climbs end in one place? Σ is diagonal, so variances will do.
     if modes.var(axis=0).max() < EPSILON:
-        # Alg. 2, line 15.
-        mean = modes.mean(axis=0)
-        # Alg. 2, lines 16-18, as the paper's text has them: move 2d + 10 points to where log f is
-        # 5 below its peak. Liberty: they start around the mode, not around x.
-        level = target(mean[None])[0] - SPREAD_DROP
-        spread = np.array([target.seek(start, level) for start in around(mean, 2 * dim + 10)])
-        # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points
-        # all end on one spot, so their variance about their own mean is 0.
-        variances = ((spread - mean) ** 2).mean(axis=0)
-        return equal_mixture(mean[None], np.sqrt(variances), box)
+        return one_mode_mixture(target, modes, rng)
+    return many_mode_mixture(modes, box)
 
+
+def one_mode_mixture(target: CountedDensity, modes: Array, rng: Generator) -> TruncatedMixture:
+    """One Gaussian, where all the climbs ended. It reaches to where f has become small."""
+    # Alg. 2, line 15.
+    mean = modes.mean(axis=0)
+    # Alg. 2, lines 16-18, as the paper's text has them: move 2d + 10 points to where log f is 5
+    # below its peak. Liberty: they start around the mode, not around x.
+    level = target(mean[None])[0] - SPREAD_DROP
+    starts = around(mean, 2 * len(mean) + 10, target.box, rng)
+    spread = np.array([target.seek(start, level) for start in starts])
+    # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
+    # end on one spot, so their variance about their own mean is 0.
+    variances = ((spread - mean) ** 2).mean(axis=0)
+    return equal_mixture(mean[None], np.sqrt(variances), target.box)
+
+
+def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
+    """A Gaussian for each of the places where the climbs ended."""
     # Alg. 2, lines 22-23: keep one climb for each mode.
     distances = spatial.distance.cdist(modes, modes)
     means = modes[k_farthest(distances)]
@@ -594,7 +605,9 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
     while n_accepted < n:
         n_components, dim = state.g.means.shape
         # Liberty: cut the last batch to the missing draws times the evaluations for each so far.
-        needed = (n - n_accepted) * target.count / n_accepted + 1 if n_accepted else np.inf
+        needed = np.inf
+        if n_accepted > 0:
+            needed = (n - n_accepted) * target.count / n_accepted + 1
         size = int(min(BATCH_SIZE * np.log(n_components + 1), needed))
         # Alg. 1, lines 7-13.
         state, batch = draw_and_accept(state, target, size, rng)
@@ -650,7 +663,7 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 #     probe    a point at which we evaluate f only to test Ĉ
 #     waste    1 - ∫f / Ĉ, the share of candidates that are rejected
 #     misfit   log(Ĉ / ∫f), just after a refinement
-#     rise     of log Ĉ since that refinement. A fair one is a surprise, and a large one shakes g
+#     rise     the growth of log Ĉ since then. If it is large we are surprised; if over 1, shaken
 
 
 @dataclass(frozen=True)
@@ -665,15 +678,16 @@ class Config:
     decide_again: bool = True
     # 21: make this many draws even for a small n.
     min_draws: int = 4000
-    # 20: ignore a smaller change in log Ĉ, which is to say in the evaluations that one draw takes.
+    # 20: ignore a change in log Ĉ, or a saving of evaluations for each draw, that is below this.
     min_gain: float = 0.008
-    # 20: between refinements the evaluations grow by the first factor, or the second after no gain.
+    # 20: refine again when the evaluations have grown by a factor: the first of these if the last
+    # refinement gained something, and otherwise the second.
     pauses: tuple[float, float] = (1.5, 3.0)
     # 1: the weight of the wide components together. 0 also forgoes departure 2.
     wide_weight: float = 0.003
     # 3: shear an axis whose correlation is above this. A bounded axis needs three times as much.
     shear_above: float = 0.3
-    # 17: test a refined g at this many points for each evaluation that is wasted.
+    # 17: test a refined g at this many points for each wasted evaluation, up to MOST_WASTED.
     probes: float = 0.15
     # 13: add components where the ratio is highest.
     grow: bool = True
@@ -1180,7 +1194,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
         scales.append(scales[-1] * growth)
         halfway_out = height_at(scales[-1] / 2)
         log_masses.append(halfway_out + np.log(scales[-1]).sum())
-    # Keep the rungs up to the heaviest. Their masses are of the height: take off what it adds to f.
+    # Keep the rungs up to the heaviest. Heights include the log-gaps, so take those off to get f.
     heaviest = np.argmax(log_masses)
     of_f = np.array(log_masses[: heaviest + 1]) - log_gaps(target.box, peak[None])
     kept = np.flatnonzero(of_f >= of_f[heaviest] - LADDER_DEPTH)
@@ -1611,8 +1625,8 @@ def tail_margin(cache: Cache, located: Located) -> Array:
 
     `tails` is the share of f's mass that counts as its tails, and `below` the share that is less
     dense than the point, in warped coordinates. So the margin is nearly 0 in the bulk, and grows
-    outward. Under the root its cost in mass stays finite. A line has no room for holes between
-    points, so for d = 1 there is no margin.
+    outward. Without the square root, the raised f would have no integral. For d = 1 there is no
+    margin, as a line leaves no room for holes between points.
     """
     tails = MARGIN_POINTS * (cache.points.shape[1] - 1) / cache.n_drawn()
     order = np.argsort(cache.log_f - located.log_slope)
@@ -1916,14 +1930,16 @@ class Schedule(NamedTuple):
         stiff = self.misfit(run) > MORE_SLOTS_ABOVE * dim
         points_to_spare = affordable(run.cache.n_drawn(), dim) > 3 * g.n_used()
         slots = g.n_slots()
-        if stiff and points_to_spare and g.n_used() == slots < config.slots[1]:
+        is_full = g.n_used() == slots
+        if stiff and points_to_spare and is_full and slots < config.slots[1]:
             slots *= 2
         return Plan(time_to_refit, slots, shaken, run.integral.log_mean())
 
     def after(self, plan: Plan, run: Run, state: State, spent: int, config: Config) -> "Schedule":
         """The schedule once this plan has taken the run to a new state."""
         gained = run.state.log_bound - state.log_bound > max(config.min_gain, run.waste() / 10)
-        wait_until = spent * config.pauses[0 if gained else 1]
+        short_pause, long_pause = config.pauses
+        wait_until = spent * (short_pause if gained else long_pause)
         return Schedule(state.log_bound, wait_until, spent if plan.refit else self.last_refit)
 
 
@@ -1997,8 +2013,9 @@ def check_proper(target: Target, run: Run) -> None:
             raise SamplingError(f"log_density is +inf at {where}: fix a sign or an overflow")
 
 
-def check_progress(target: Target, run: Run, quota: Quota, misfit: float) -> None:
+def check_progress(run: Run, quota: Quota, misfit: float) -> None:
     """Stop a run that has next to no draws, if it keeps revoking or cannot end within budget."""
+    target = quota.target
     spent = target.count - quota.searched  # by this run alone
     most_held = max(each.n_accepted for each in run.history)
     barren = most_held <= spent / 100
@@ -2076,7 +2093,7 @@ def improved_loop(
         run = run.recorded(target.count)
         yield run
         check_proper(target, run)
-        check_progress(target, run, quota, schedule.misfit(run))
+        check_progress(run, quota, schedule.misfit(run))
 
         # Alg. 1, lines 15 and 18, with departure 20.
         if schedule.is_due(run, quota, config):

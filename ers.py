@@ -2047,7 +2047,7 @@ def doubts_of_run(target: Target, run: Run, goal: int, config: Config) -> Iterat
     frame = run.state.g.frame
     dtype = precision_of(log_f)
     coarse_f = np.ptp(log_f) > 0 and np.spacing(dtype(abs(log_f.max()))) > 0.01
-    coarse_x = (np.spacing(dtype(abs(frame.centre))) > 0.01 * frame.scale).any()
+    coarse_x = (np.spacing(abs(frame.centre).astype(dtype)) > 0.01 * frame.scale).any()
     if coarse_f or coarse_x:
         yield f"log_density is too coarse in {dtype.__name__}. Use float64, and centre x and log f"
 
@@ -2226,7 +2226,7 @@ def read_hints(hints: Any, box: Box) -> Array:
 
 BATCH_SIZES = (8192, 128)  # a compiled function sees these and 1, so it compiles three times
 MEMORY = 2**28  # bytes that one call may work in
-UNSEEN_BYTES = 2**20  # for each point, we assume, if a vectorized function uses JAX's memory
+UNSEEN_BYTES = 2**20  # for each point, we assume, if we cannot see what a vectorized function uses
 CHECKED_BATCHES = 5
 CHECKED_SIZE = 16  # a smaller batch is not checked
 PATIENCE = 40_000  # evaluations, unless the user has set a budget
@@ -2269,10 +2269,21 @@ def despite_float32(function: Callable) -> Any:
     return function()
 
 
+def captured_arrays() -> Iterator[Array]:
+    """The NumPy arrays that traced functions hold. JAX wraps each in a type of its own.
+
+    We ask for that type alone: `gc.get_objects` can crash a thread that is building a tuple.
+    """
+    example = jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))()
+    wrappers = {type(array) for array in example.consts}
+    return (each for each in gc.get_referrers(*wrappers) if type(each) in wrappers)
+
+
 def release_float64() -> None:
     """If the user's own `jit` has captured their data in our float64, make JAX let go of it."""
-    held = (each for each in gc.get_objects() if type(each).__name__ == "TypedNdArray")
-    if not jax.config.read("jax_enable_x64") and any(a.ndim and a.itemsize >= 8 for a in held):
+    if jax.config.read("jax_enable_x64"):
+        return
+    if any(array.ndim and array.dtype.itemsize >= 8 for array in captured_arrays()):
         jax.clear_caches()
         gc.collect()
 
@@ -2386,13 +2397,16 @@ class UserFunction:
         If the user is tracing too, we leave their peak alone. That can only make batches smaller.
         """
         was_tracing = tracemalloc.is_tracing()
-        tracemalloc.start()
+        if not was_tracing:
+            tracemalloc.start()
         before, _ = tracemalloc.get_traced_memory()
         try:
             self.bytes_per_point = 0
             self.plainly(x)
             _, peak = tracemalloc.get_traced_memory()
-            self.bytes_per_point = max(self.bytes_per_point, peak - before)
+            # Tracing is shared by all threads, and another may have stopped it.
+            used = peak - before if tracemalloc.is_tracing() else UNSEEN_BYTES
+            self.bytes_per_point = max(self.bytes_per_point, used)
         finally:
             if not was_tracing:
                 tracemalloc.stop()

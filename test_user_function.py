@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -245,6 +246,19 @@ def test_a_vectorized_function_of_much_data_gets_small_batches():
     assert_mean(result, 0, 1)
 
 
+def test_batches_stay_small_if_another_thread_ends_our_measuring():
+    sizes = []
+
+    def log_density(x):
+        sizes.append(len(x))
+        tracemalloc.stop()  # as a run in another thread does, when its own measuring is over
+        return -(x**2) / 2
+
+    result = ers.sample(log_density, 8000, key=0, vectorized=True)
+    assert max(sizes) == 128
+    assert_mean(result, 0, 1)
+
+
 # ---- Nothing is lost or swapped ----
 
 
@@ -279,3 +293,25 @@ def test_threads_keep_their_own_densities():
         sys.setswitchinterval(interval)
     for centre, result in enumerate(results):
         assert_mean(result, centre, 1)
+
+
+def test_a_run_does_not_crash_another_thread():
+    # CPython cannot finish building a tuple while something else, such as a list of all objects,
+    # refers to it. This thread is nearly always in the middle of one.
+    done = threading.Event()
+
+    def build_tuples():
+        lengths = set()
+        while not done.is_set():
+            lengths.add(len(tuple(i for i in range(100))))
+        return lengths
+
+    with ThreadPoolExecutor(1) as pool:
+        bystander = pool.submit(build_tuples)
+        try:
+            for _ in range(10):
+                with pytest.raises(ers.SamplingError, match="max_evaluations"):
+                    ers.sample(lambda x: -(x**2), 10, vectorized=True, max_evaluations=1)
+        finally:
+            done.set()
+    assert bystander.result() == {100}

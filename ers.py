@@ -1438,7 +1438,7 @@ def first_frame(target: Target, modes: list[Mode], config: Config) -> Frame:
     """Coordinates that centre on the heaviest mode, sheared if that straightens it."""
     main = modes[0]
     identity = np.eye(len(main.peak))
-    root = covariance_root(target, main)
+    root = covariance_root(target, main) if np.isfinite(main.height) else None
     if root is None:
         return Frame(identity, target.box, main.peak, main.scale)
     bounded = np.isfinite(target.box).any(axis=0)
@@ -1474,9 +1474,9 @@ def first_proposal(target: Target, modes: list[Mode], config: Config) -> FramedB
     """
     if np.isfinite(target.box).all():
         cover = covering_mixture(target.box)
-        # It joins the list as a mode with one rung. If there was no search it is the main mode, and
-        # its infinite height makes `first_frame` leave the box unsheared.
-        modes = [*modes, Mode(cover.means[0], np.inf, np.exp(cover.log_scales), np.zeros(1))]
+        # It joins the list as a mode with one rung. If there was no search it is the main mode. It
+        # has no height, so `first_frame` takes it as it is, and does not measure f at its centre.
+        modes = [*modes, Mode(cover.means[0], np.nan, np.exp(cover.log_scales), np.zeros(1))]
     frame = first_frame(target, modes, config)
     stretch = frame.scale / modes[0].scale
     mixture = TruncatedMixture(

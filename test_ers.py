@@ -272,6 +272,18 @@ def test_the_papers_config_samples_on_the_same_path():
     assert not result.proposal._g.blend.slanted
 
 
+def test_a_box_that_is_not_searched_stays_covered_with_a_peak_at_its_centre():
+    def log_density(x):
+        return jnp.logaddexp(-(((x - 0.5) / 0.01) ** 2) / 2, -(((x - 0.9) / 0.01) ** 2) / 2)
+
+    config = dataclasses.replace(ers.PAPER, decide_again=True)
+    result = ers.sample(log_density, 5000, key=0, low=0, high=1, config=config)
+    x = np.linspace(0.05, 0.95, 7)
+    cover = stats.truncnorm(-1.5, 1.5, loc=0.5, scale=1 / 3)
+    np.testing.assert_allclose(result.history[0].proposal.log_prob(x), cover.logpdf(x), atol=1e-9)
+    assert_count((result.samples > 0.7).sum(), 5000, 0.5)
+
+
 @cases("seed", range(3))
 def test_a_constant_shifts_the_normalizer_and_nothing_else(seed):
     rng = np.random.default_rng(seed)

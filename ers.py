@@ -14,7 +14,8 @@ highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it
     Part III  The interface: `sample`, its result, and the care of the user's function.
 
 Search for "Alg. 1, line" to follow the pseudo-code, for "Liberty" to see where Part I has to bend
-it, and for "Departure". Densities are held as logs. Shapes count m points, K components and d axes.
+it, and for "Departure". Where the paper's text and pseudo-code differ, we follow the text, and say
+so. Densities are held as logs. Shapes count m points, K components and d axes.
 
     f(x), g(x)   log_f, g.log_prob(x)       Ĉ        log_bound       A ∪ R        cache
     α            log_ratio                  C̃        batch_bound     𝒳, T         box, n
@@ -417,8 +418,8 @@ def descend(
 
     `minibatches` is the points (steps, m, d) and their log f (steps, m): one row for each step.
     """
-    # We descend on `shift`, one vector that says how far each parameter of g has moved. It has
-    # entries for the box too, which `moved` ignores.
+    # We descend on `shift`, one vector that says how far each parameter of g has moved, so that
+    # `moved` can set its units and keep g valid. It has entries for the box too, which go unused.
     parameters, unflatten = ravel_pytree(g)
 
     def loss(shift: Array, x: Array, log_f: Array) -> Array:
@@ -604,7 +605,7 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
     # Alg. 1, line 6.
     while n_accepted < n:
         n_components, dim = state.g.means.shape
-        # Liberty: cut the last batch to the missing draws times the evaluations for each so far.
+        # Liberty: the last batch is only (draws missing) × (evaluations per draw so far).
         needed = np.inf
         if n_accepted > 0:
             needed = (n - n_accepted) * target.count / n_accepted + 1
@@ -649,7 +650,7 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 # Some words of our own, each explained where it is built:
 #
 #     warp     a change of variables that removes the bounds and shortens the tails
-#     plain    of coordinates: not warped. A plain mixture is the paper's kind, in those coordinates
+#     plain    of coordinates: sheared perhaps, but not warped. A plain mixture is the paper's kind
 #     slanted  of a mixture: with full covariances, in warped coordinates
 #     frame    the two systems of coordinates that a g uses
 #     blend    a few fixed, wide Gaussians plus the mixture that we fit
@@ -693,7 +694,7 @@ class Config:
     grow: bool = True
     # 4: the fewest slots and the most. In two dimensions or more, the fewest is doubled.
     slots: tuple[int, int] = (16, 256)
-    # 9: the search starts with d² times this many points.
+    # 9: the search starts with d² times this many points, and as many again on a compact axis.
     scouts: int = 50
     # 9 and 10: the most waves of scouts. 0 also skips the search of a compact box.
     waves: int = 12
@@ -932,7 +933,7 @@ class Blend(NamedTuple):
 def shear_for(root: Array, bounded: Array, limits: Array) -> Array:
     """The shear that removes from the covariance rootᵀ root each correlation over its limit."""
     shear = np.eye(len(root))
-    order = np.argsort(~bounded, kind="stable")  # The first axis is never sheared.
+    order = np.argsort(~bounded, kind="stable")  # Bounded axes first: the first is not sheared.
     for i, axis in enumerate(order):
         earlier = order[:i]
         slopes = np.linalg.lstsq(root[:, earlier], root[:, axis])[0]
@@ -1035,14 +1036,14 @@ class Cache(NamedTuple):
 
     points: Array  # (m, d), all with f > 0
     log_f: Array  # (m,)
-    log_weight: Array  # (m,): log(f / g) for the g that drew the point; -inf if the search chose it
+    log_importance: Array  # (m,): log(f / g) for the g that drew it; -inf if the search chose it
 
     def plus(self, more: "Cache") -> "Cache":
         return joined([self, rows_of(more, more.log_f > -np.inf)])
 
     def drawn(self) -> Array:
         """Which of the points are candidates or probes. The others are the search's."""
-        return np.isfinite(self.log_weight)
+        return np.isfinite(self.log_importance)
 
     def n_drawn(self) -> int:
         return int(self.drawn().sum())
@@ -1128,9 +1129,9 @@ def climb(target: Target, x: Array, step: Array, drop: float) -> Mode:
         x = end.x
         top = -end.fun
         last_step = np.ptp(end.final_simplex[0], axis=0)
-        width, rise = spread(target, x, top, last_step, drop)
+        width, overshoot = spread(target, x, top, last_step, drop)
         mode = ladder(target, x, top, width)
-        settled = end.success and rise < 0.5
+        settled = end.success and overshoot < 0.5
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
         deep_in_a_pole = (mode.scales[0] > width).any() or unresolved(x, width)
         if settled or deep_in_a_pole:
@@ -1140,7 +1141,7 @@ def climb(target: Target, x: Array, step: Array, drop: float) -> Mode:
 
 
 # Departure 7: each mode has its own widths.
-# Line 24 gives all modes one variance, and takes a distance for it where a square is due. So it
+# Algorithm 2 gives all modes one variance, and takes a distance for it where a square is due. So it
 # depends on the units of x, and is far too wide for modes that are narrow.
 
 
@@ -1152,7 +1153,7 @@ def spread(
     Return the widths (d,), and the most by which any of the steps rose above `top`.
     """
     reach = np.empty((2, len(peak)))
-    rise = 0.0
+    overshoot = 0.0
     for side, axis in np.ndindex(reach.shape):
         direction = (-1) ** side * np.eye(len(peak))[axis]
         distance = max(step[axis], np.spacing(abs(peak[axis])), 1 / REACH) / 2
@@ -1160,11 +1161,11 @@ def spread(
         while fall < drop:
             distance *= 2
             fall = top - heights(target, peak + distance * direction)[0]
-            rise = max(rise, -fall)
+            overshoot = max(overshoot, -fall)
         # The last step went too far. This puts it right for a Gaussian.
         reach[side, axis] = distance * max(np.sqrt(drop / fall), 0.5)
     # A Gaussian has fallen by 1 at √2 σ. A larger drop gives a wider first g, as in the paper.
-    return reach.mean(axis=0) / np.sqrt(2), rise
+    return reach.mean(axis=0) / np.sqrt(2), overshoot
 
 
 # Departure 8: a pole gets a ladder of widths.
@@ -1192,13 +1193,13 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     # Rounding blurs the first few rungs of a pole, so only later ones can end the ladder.
     while growth.max() > 1 and (len(scales) < 4 or log_masses[-1] > log_masses[-2]):
         scales.append(scales[-1] * growth)
-        halfway_out = height_at(scales[-1] / 2)
-        log_masses.append(halfway_out + np.log(scales[-1]).sum())
+        typical_height = height_at(scales[-1] / 2)  # between the peak and the rung's edge
+        log_masses.append(typical_height + np.log(scales[-1]).sum())
     # Keep the rungs up to the heaviest. Heights include the log-gaps, so take those off to get f.
     heaviest = np.argmax(log_masses)
-    of_f = np.array(log_masses[: heaviest + 1]) - log_gaps(target.box, peak[None])
-    kept = np.flatnonzero(of_f >= of_f[heaviest] - LADDER_DEPTH)
-    return Mode(peak, top, np.array(scales)[kept], of_f[kept])
+    log_masses_of_f = np.array(log_masses[: heaviest + 1]) - log_gaps(target.box, peak[None])
+    kept = np.flatnonzero(log_masses_of_f >= log_masses_of_f[heaviest] - LADDER_DEPTH)
+    return Mode(peak, top, np.array(scales)[kept], log_masses_of_f[kept])
 
 
 # Departure 9: scouts.
@@ -1301,7 +1302,9 @@ def valley(target: Target, modes: list[Mode], x: Array, height: float) -> float:
     way = x + np.outer([0.03, 0.1, 0.3, 0.6], nearest.peak - x)
     path = np.append(height, heights(target, way))
     highest_so_far = np.maximum.accumulate(path).clip(max=nearest.height)
-    return max(height - nearest.height, *(highest_so_far - path))
+    dip = (highest_so_far - path).max()
+    above_the_mode = height - nearest.height
+    return max(dip, above_the_mode)
 
 
 def is_weighty(mode: Mode, heaviest: Mode) -> bool:
@@ -1341,11 +1344,13 @@ def follow_leads(
         if valley(target, modes, lead.point, lead.height) < SAME_HILL:
             continue
         mode = climb(target, lead.point, lead.step, config.spread_drop)
+        # No valley parts a known mode from itself.
         depth = 0 if is_known(mode, modes) else valley(target, modes, mode.peak, mode.height)
         if depth >= SAME_HILL:
             modes = by_mass([*modes, mode])
         ranked = modes[: max(RANKED, len(weighty(modes)))]
-        if depth > DEEP and mode.log_mass >= ranked[-1].log_mass:
+        lightest_ranked = ranked[-1]
+        if depth > DEEP and mode.log_mass >= lightest_ranked.log_mass:
             finds.append(mode)
         else:
             futile_climbs += 1
@@ -1478,6 +1483,7 @@ def first_proposal(target: Target, modes: list[Mode], config: Config) -> FramedB
         # has no height, so `first_frame` takes it as it is, and does not measure f at its centre.
         modes = [*modes, Mode(cover.means[0], np.nan, np.exp(cover.log_scales), np.zeros(1))]
     frame = first_frame(target, modes, config)
+    # On a ridge, the frame has put the main mode's widths right. Stretch the other Gaussians alike.
     stretch = frame.scale / modes[0].scale
     mixture = TruncatedMixture(
         log_weights=np.concatenate([mode.log_masses - mode.log_mass for mode in modes]),
@@ -1528,8 +1534,8 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
 
 def em_weights(cache: Cache) -> Array:
     """f / g for the g that drew each point, capped at the √m-th highest, and scaled to 1 there."""
-    cap = np.sort(cache.log_weight)[-int(np.sqrt(cache.n_drawn()))]
-    return np.exp(np.minimum(cache.log_weight - cap, 0))
+    cap = np.sort(cache.log_importance)[-int(np.sqrt(cache.n_drawn()))]
+    return np.exp(np.minimum(cache.log_importance - cap, 0))
 
 
 def refit_count(cache: Cache, slots: int, slanted: bool) -> int:
@@ -1621,19 +1627,19 @@ MARGIN_POINTS = 30  # the tails are where the last few points are: this many, ti
 
 
 def tail_margin(cache: Cache, located: Located) -> Array:
-    """What to add to log f at each point: log √(1 + tails / below).
+    """What to add to log f at each point: log √(1 + tail_share / share_less_dense).
 
-    `tails` is the share of f's mass that counts as its tails, and `below` the share that is less
-    dense than the point, in warped coordinates. So the margin is nearly 0 in the bulk, and grows
-    outward. Without the square root, the raised f would have no integral. For d = 1 there is no
-    margin, as a line leaves no room for holes between points.
+    Both are shares of f's mass: that which counts as its tails, and that which is less dense than
+    the point, in warped coordinates. So the margin is nearly 0 in the bulk, and grows outward.
+    Without the square root, the raised f would have no integral. For d = 1 there is no margin, as
+    a line leaves no room for holes between points.
     """
-    tails = MARGIN_POINTS * (cache.points.shape[1] - 1) / cache.n_drawn()
+    tail_share = MARGIN_POINTS * (cache.points.shape[1] - 1) / cache.n_drawn()
     order = np.argsort(cache.log_f - located.log_slope)
     weights = em_weights(cache)
-    below = np.empty(len(order))
-    below[order] = np.cumsum(weights[order]) / weights.sum()
-    return np.log1p(tails / below.clip(min=1e-7)) / 2
+    share_less_dense = np.empty(len(order))
+    share_less_dense[order] = np.cumsum(weights[order]) / weights.sum()
+    return np.log1p(tail_share / share_less_dense.clip(min=1e-7)) / 2
 
 
 def refine_sharply(g: FramedBlend, cache: Cache, config: Config, rng: Generator) -> Envelope:
@@ -1729,8 +1735,9 @@ def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: G
     copy = FramedBlend(g.frame, blend)
     x = copy.draw(size, rng)
     log_f = target(x)
-    log_weight = log_f - copy.log_prob(x)
-    return rows_of(Cache(x, log_f, log_weight), log_weight > log_integral + np.log(SLIGHT))
+    log_importance = log_f - copy.log_prob(x)
+    matters = log_importance > log_integral + np.log(SLIGHT)
+    return rows_of(Cache(x, log_f, log_importance), matters)
 
 
 # Departure 18: decide again when the bound rises.
@@ -1748,7 +1755,7 @@ class Accepted(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """The paper's A: for each round, the envelope that it used and the draws that still stand."""
+    """The paper's A: for each round, its g, the Ĉ that it is held to, and the draws that stand."""
 
     rounds: tuple[tuple[Envelope, Accepted], ...] = ()
     n_revoked: int = 0
@@ -1805,7 +1812,7 @@ class Integral(NamedTuple):
 
 
 class Run(NamedTuple):
-    """All that the loop knows at the end of a round."""
+    """What the rounds so far have produced."""
 
     state: State
     cache: Cache
@@ -1965,7 +1972,8 @@ def doubts_of_search(findings: Findings) -> Iterator[str]:
     if not findings.finished:
         yield (
             "the search was still finding new maxima when it had to stop, so it may have missed "
-            "the highest. Search harder with config=Config(scouts=500), tighter bounds or hints"
+            "the highest. Give tighter bounds or hints, or search harder with "
+            "config=Config(scouts=500) and max_evaluations=10**7"
         )
     # A mode of an absurd mass is no pole, but an overflow. `check_proper` names its causes.
     for mode in (mode for mode in findings.modes if mode.log_mass < ABSURD):
@@ -1982,7 +1990,7 @@ def doubts_of_search(findings: Findings) -> Iterator[str]:
 
 def share_of_mass(cache: Cache, marked: Array) -> float:
     """Roughly, the share of f's mass at the cached points that are `marked` (m, d) on any axis."""
-    weights = np.exp(cache.log_weight - cache.log_weight.max(initial=-np.inf))
+    weights = np.exp(cache.log_importance - cache.log_importance.max(initial=-np.inf))
     return weights[marked.any(axis=1)].sum() / weights.sum()
 
 
@@ -2014,13 +2022,14 @@ def check_proper(target: Target, run: Run) -> None:
 
 
 def check_progress(run: Run, quota: Quota, misfit: float) -> None:
-    """Stop a run that has next to no draws, if it keeps revoking or cannot end within budget."""
+    """Stop a run that has long had next to no draws, if it keeps revoking or is too slow to end."""
     target = quota.target
     spent = target.count - quota.searched  # by this run alone
     most_held = max(each.n_accepted for each in run.history)
     barren = most_held <= spent / 100
     # A g that fits the cache, with a misfit under 1/2, may be about to settle: it gets more time.
-    out_of_patience = spent * min(1, 2 * misfit) >= target.patience
+    hopelessness = min(1, 2 * misfit)
+    out_of_patience = spent * hopelessness >= target.patience
     keeps_revoking = run.draws.n_revoked > most_held
     too_slow = most_held * target.budget < quota.goal * spent
     if barren and out_of_patience and (keeps_revoking or too_slow):
@@ -2089,7 +2098,7 @@ def improved_loop(
         run = run.plus(state, batch, cache)
         # Departure 18: before the run may end, and whenever many draws are in doubt.
         if config.decide_again and (quota.is_met(run) or schedule.surprised(run, config)):
-            run = run._replace(draws=run.draws.decided_again(cache))
+            run = run._replace(draws=run.draws.decided_again(run.cache))
         run = run.recorded(target.count)
         yield run
         check_proper(target, run)
@@ -2099,9 +2108,10 @@ def improved_loop(
         if schedule.is_due(run, quota, config):
             plan = schedule.plan(run, quota.spent(), config)
             # Alg. 1, lines 16-25, with departures 2 and 11 to 16.
-            improved = keep_or_revert(state, refinements(state.g, cache, plan, config, rng))
+            refined = refinements(run.state.g, run.cache, plan, config, rng)
+            improved = keep_or_revert(run.state, refined)
             schedule = schedule.after(plan, run, improved, quota.spent(), config)
-            # Departure 17. The waste is the old g's: so far, or still to come if that is less.
+            # Departure 17, sized by the old g's rejections: past or expected, whichever are fewer.
             wasted = run.waste() * min(quota.spent(), quota.needed(run))
             probes = probe(target, improved.g, probe_count(wasted, config), plan.log_integral, rng)
             run = run._replace(state=improved).probed(probes)
@@ -2468,14 +2478,14 @@ class UserTarget(UserFunction):
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A proposal g, as the user sees it. A little of its mass may lie outside distant bounds."""
+    """A proposal g, as the user sees it. It is not cut off at a distant or a sheared bound."""
 
     box: Box
     shape: tuple  # of one point
     _g: FramedBlend = field(repr=False)
 
     def log_prob(self, x: Array) -> np.ndarray:
-        """The normalised log-density of g at m points, shape ``(m,)``; -inf beyond the bounds."""
+        """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
         x = read_points("x", x, len(self.box.low))
         low, high = self._g.frame.box
         outside = ((x < low) | (x > high) | (abs(x) > REACH)).any(axis=1)
@@ -2582,7 +2592,8 @@ def resume(target: UserTarget, earlier: Result, config: Config) -> Start:
     require("start", same, "a Result of the same log_density, with the same data")
     g = earlier.proposal._g
     known = Envelope(g, earlier.log_bound)
-    if not np.isclose(np.exp(g.blend.wide.log_weights[:3]).sum(), config.wide_weight):
+    wide = g.blend.wide.log_weights[: len(WIDE_SCALES)]  # A version 1 pickle has others after them.
+    if not np.isclose(np.exp(wide).sum(), config.wide_weight):
         known = envelope(proposal_from(g.frame, g.fitted(), config), cache)
     n_earlier = cache.n_drawn()
     return Start(known, cache, earlier._doubts, earlier.log_normalizer, n_earlier, resumed=True)

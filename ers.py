@@ -2264,6 +2264,15 @@ def finite_or_zero_density(values: Array) -> Array:
     return np.where(values < np.inf, values, -np.inf)
 
 
+def clear_caches() -> None:
+    """Make JAX drop all that it has compiled. That may take a few tries if other threads use it."""
+    for _ in range(20):
+        with suppress(RuntimeError):
+            jax.clear_caches()
+            break
+    gc.collect()
+
+
 def despite_float32(function: Callable) -> Any:
     """Call a function. If JAX holds the user's data in float32, make it let go, and call again.
 
@@ -2274,8 +2283,7 @@ def despite_float32(function: Callable) -> Any:
     except Exception as error:
         if not PRECISION_CLASH.search(str(error)):
             raise
-    jax.clear_caches()
-    gc.collect()
+    clear_caches()
     return function()
 
 
@@ -2294,8 +2302,7 @@ def release_float64() -> None:
     if jax.config.read("jax_enable_x64"):
         return
     if any(array.ndim and array.dtype.itemsize >= 8 for array in captured_arrays()):
-        jax.clear_caches()
-        gc.collect()
+        clear_caches()
 
 
 def agree(first: Array, second: Array) -> bool:

@@ -147,6 +147,23 @@ def test_a_run_that_fails_leaves_the_users_jax_working():
     assert caught.value.result.n_evaluations == 2000
 
 
+def test_the_users_jax_is_restored_though_another_thread_gets_in_the_way(monkeypatch):
+    clear = jax.clear_caches
+    clashes = [RuntimeError("dictionary changed size during iteration")] * 2
+
+    def clear_after_clashes():
+        if clashes:
+            raise clashes.pop()
+        clear()
+
+    monkeypatch.setattr(jax, "clear_caches", clear_after_clashes)
+    y = np.random.default_rng(0).normal(size=50)
+    f = with_data("jitted", y)
+    assert_mean(ers.sample(f, 4000, key=0), y.mean(), 50**-0.5)
+    assert not clashes
+    assert f(1.0) == pytest.approx(-((y - 1) ** 2).sum() / 2, rel=1e-4)
+
+
 def test_a_device_without_float64_is_refused(monkeypatch):
     monkeypatch.setattr(jax, "device_put", np.float32)
     with pytest.raises(RuntimeError, match=r"no float64.*JAX_PLATFORMS=cpu"):

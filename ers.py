@@ -1965,6 +1965,7 @@ def goal_for(n: int, start: Start, config: Config) -> int:
 
 ABSURD = 1e18  # for log ∫f
 UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
+LEAST_YIELD = (0.01, 0.05)  # draws per evaluation: when patience first runs out, and in the end
 
 
 def doubts_of_search(findings: Findings) -> Iterator[str]:
@@ -2026,13 +2027,15 @@ def check_progress(run: Run, quota: Quota, misfit: float) -> None:
     target = quota.target
     spent = target.count - quota.searched  # by this run alone
     most_held = max(each.n_accepted for each in run.history)
-    barren = most_held <= spent / 100
     # A g that fits the cache, with a misfit under 1/2, may be about to settle: it gets more time.
-    hopelessness = min(1, 2 * misfit)
-    out_of_patience = spent * hopelessness >= target.patience
+    patience_used = spent / target.patience * min(1, 2 * misfit)
+    # A run that is learning f holds a growing share of its evaluations, and one on a pole does not.
+    # So the share that we ask for grows too.
+    first, last = LEAST_YIELD
+    barren = most_held <= spent * min(first * patience_used, last)
     keeps_revoking = run.draws.n_revoked > most_held
     too_slow = most_held * target.budget < quota.goal * spent
-    if barren and out_of_patience and (keeps_revoking or too_slow):
+    if patience_used >= 1 and barren and (keeps_revoking or too_slow):
         where = hardest(run.state.g, run.cache).points[:1]
         raise SamplingError(
             f"getting nowhere: {run.draws.size():,} draws from {target.count:,} evaluations. No "

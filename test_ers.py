@@ -12,8 +12,9 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -228,6 +229,30 @@ def test_deciding_again_holds_old_draws_to_their_own_proposal(float64, rng):
     stands = np.exp(batch.log_u) <= 1 / 4
     np.testing.assert_array_equal(draws.rounds[0][1].points, batch.points[stands])
     assert draws.n_revoked == 1000 - stands.sum()
+
+
+@cases(
+    "spent, held, revoked, misfit, stops",
+    [
+        (39_000, 100, 500, 1, False),  # too early to say
+        (41_000, 100, 500, 1, True),
+        (41_000, 100, 500, 0.2, False),  # g fits the cache, and may be about to settle
+        (41_000, 600, 900, 1, False),  # 1.5% is enough for now...
+        (80_000, 1200, 1800, 1, True),  # ...but not if it has stayed there
+        (80_000, 1200, 300, 1, False),  # slow, but its draws stand
+        (80_000, 2400, 3600, 1, False),  # the yield is rising
+        (10**6, 60_000, 90_000, 1, False),  # a late surprise in a run that had been going well
+    ],
+)
+def test_a_revoking_run_needs_a_rising_yield(float64, spent, held, revoked, misfit, stops):
+    g = one_gaussian([0], [[1]], slanted=False)
+    cache = ers.Cache(np.zeros((1, 1)), np.zeros(1), np.zeros(1))
+    history = (ers.Round(g, 0, held, spent),)
+    run = ers.Run(ers.State(g), cache, ers.Draws(n_revoked=revoked), ers.Integral(g), history)
+    target = SimpleNamespace(count=spent, budget=10**8, patience=40_000)
+    quota = ers.Quota(10**5, 10**5, target, searched=0, n_earlier=0)
+    with pytest.raises(ers.SamplingError, match="getting nowhere") if stops else nullcontext():
+        ers.check_progress(run, quota, misfit)
 
 
 # ---- Whole runs on the paper's targets ----

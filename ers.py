@@ -694,7 +694,7 @@ class Config:
     grow: bool = True
     # 4: the fewest slots and the most. In two dimensions or more, the fewest is doubled.
     slots: tuple[int, int] = (16, 256)
-    # 9: the search starts with d² times this many points, and as many again on a compact axis.
+    # 9: the search starts with d² times this many points, or twice that if any axis is compact.
     scouts: int = 50
     # 9 and 10: the most waves of scouts. 0 also skips the search of a compact box.
     waves: int = 12
@@ -933,7 +933,8 @@ class Blend(NamedTuple):
 def shear_for(root: Array, bounded: Array, limits: Array) -> Array:
     """The shear that removes from the covariance rootᵀ root each correlation over its limit."""
     shear = np.eye(len(root))
-    order = np.argsort(~bounded, kind="stable")  # Bounded axes first: the first is not sheared.
+    # The axis that comes first is never sheared, so the bounded ones come first.
+    order = np.argsort(~bounded, kind="stable")
     for i, axis in enumerate(order):
         earlier = order[:i]
         slopes = np.linalg.lstsq(root[:, earlier], root[:, axis])[0]
@@ -1344,7 +1345,7 @@ def follow_leads(
         if valley(target, modes, lead.point, lead.height) < SAME_HILL:
             continue
         mode = climb(target, lead.point, lead.step, config.spread_drop)
-        # No valley parts a known mode from itself.
+        # A climb that ends on a known mode has crossed no valley.
         depth = 0 if is_known(mode, modes) else valley(target, modes, mode.peak, mode.height)
         if depth >= SAME_HILL:
             modes = by_mass([*modes, mode])
@@ -1443,7 +1444,8 @@ def first_frame(target: Target, modes: list[Mode], config: Config) -> Frame:
     """Coordinates that centre on the heaviest mode, sheared if that straightens it."""
     main = modes[0]
     identity = np.eye(len(main.peak))
-    root = covariance_root(target, main) if np.isfinite(main.height) else None
+    is_a_peak = np.isfinite(main.height)  # and not the Gaussian that merely covers a box
+    root = covariance_root(target, main) if is_a_peak else None
     if root is None:
         return Frame(identity, target.box, main.peak, main.scale)
     bounded = np.isfinite(target.box).any(axis=0)
@@ -1965,7 +1967,8 @@ def goal_for(n: int, start: Start, config: Config) -> int:
 
 ABSURD = 1e18  # for log ∫f
 UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
-LEAST_YIELD = (0.01, 0.05)  # draws per evaluation: when patience first runs out, and in the end
+FIRST_YIELD = 0.01  # the draws per evaluation that we ask for when patience first runs out
+LAST_YIELD = 0.05  # the most that we ever ask for
 
 
 def doubts_of_search(findings: Findings) -> Iterator[str]:
@@ -2031,8 +2034,8 @@ def check_progress(run: Run, quota: Quota, misfit: float) -> None:
     patience_used = spent / target.patience * min(1, 2 * misfit)
     # A run that is learning f holds a growing share of its evaluations, and one on a pole does not.
     # So the share that we ask for grows too.
-    first, last = LEAST_YIELD
-    barren = most_held <= spent * min(first * patience_used, last)
+    least_yield = min(FIRST_YIELD * patience_used, LAST_YIELD)
+    barren = most_held <= spent * least_yield
     keeps_revoking = run.draws.n_revoked > most_held
     too_slow = most_held * target.budget < quota.goal * spent
     if patience_used >= 1 and barren and (keeps_revoking or too_slow):
@@ -2240,6 +2243,7 @@ def read_hints(hints: Any, box: Box) -> Array:
 BATCH_SIZES = (8192, 128)  # a compiled function sees these and 1, so it compiles three times
 MEMORY = 2**28  # bytes that one call may work in
 UNSEEN_BYTES = 2**20  # for each point, we assume, if we cannot see what a vectorized function uses
+CLEARING_TRIES = 20  # JAX fails to clear its caches if another thread adds one meanwhile
 CHECKED_BATCHES = 5
 CHECKED_SIZE = 16  # a smaller batch is not checked
 PATIENCE = 40_000  # evaluations, unless the user has set a budget
@@ -2268,8 +2272,8 @@ def finite_or_zero_density(values: Array) -> Array:
 
 
 def clear_caches() -> None:
-    """Make JAX drop all that it has compiled. That may take a few tries if other threads use it."""
-    for _ in range(20):
+    """Make JAX drop all that it has compiled."""
+    for _ in range(CLEARING_TRIES):
         with suppress(RuntimeError):
             jax.clear_caches()
             break
@@ -2295,6 +2299,7 @@ def captured_arrays() -> Iterator[Array]:
 
     We ask for that type alone: `gc.get_objects` can crash a thread that is building a tuple.
     """
+    # The type is private, so we learn it from a trace that captures one array.
     example = jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))()
     wrappers = {type(array) for array in example.consts}
     return (each for each in gc.get_referrers(*wrappers) if type(each) in wrappers)

@@ -23,33 +23,24 @@ so. Densities are held as logs. Shapes count m points, K components and d axes.
     Σ            diag(exp(log_scales)²)     C̄        an Envelope's log_bound
 """
 
-import gc
-import hashlib
-import importlib
-import re
-import sys
-import tracemalloc
-import warnings
+# ==== Part I: The paper ====
+
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
-from jax.scipy.special import erfinv, ndtr
+from jax.scipy.special import ndtr, ndtri
 from numpy.random import Generator
 from scipy import optimize, spatial, special
-
-# ==== Part I: The paper ====
 
 Array = Any  # NumPy's or JAX's
 
 # The paper's constants.
-BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1): so 346 if K = 1
+BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1) if that is more
 LOW_INFLATION = 1.05  # C_low rises by this factor in each round
 REFIT_GROWTH = 1.5  # a new mixture is fitted when A has grown by this factor
 POINTS_PER_AXIS = 15  # K' leaves each component this many accepted points for each axis
@@ -61,15 +52,12 @@ CHECKPOINTS = (100, 200, 400, 800)  # the steps after which a refinement is judg
 # Ours, where the paper gives none.
 EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
-STEP_POINTS = 2048  # cached points in one gradient step
-REACH = 1e100  # stands in for infinity, and 1 / REACH for zero: their squares are still floats
-ADABELIEF = optax.scale_by_belief(eps=1e-5)
+STEP_POINTS = 1024  # cached points in one gradient step
+TINY = 1e-100  # added where a zero would give 0 / 0
 
 
 class SamplingError(RuntimeError):
-    """The run cannot succeed. If `sample` had begun to draw, `result` holds the draws so far."""
-
-    result: Any = None
+    """The run cannot succeed."""
 
 
 @contextmanager
@@ -98,24 +86,6 @@ class Box(NamedTuple):
         return ((self.low <= x) & (x <= self.high)).all(axis=-1)
 
 
-def inverse_ndtr(p: Array) -> Array:
-    """Φ⁻¹(p), where Φ = `ndtr` is the standard normal CDF."""
-    return 2**0.5 * erfinv(2 * p - 1)
-
-
-def log_normal(z: Callable, log_scales: Array, size: int) -> Array:
-    """Σ_axes (-z² / 2 - log σ - log √(2π)), shape (K, m), where z(axis) has shape (K, m)."""
-
-    # `scan` is a loop over the axes, and `checkpoint` keeps the gradient from storing each z. Both
-    # avoid a (K, m, d) array, which is several times slower.
-    @jax.checkpoint
-    def add_axis(total: Array, axis: Array) -> tuple[Array, None]:
-        return total - z(axis) ** 2 / 2, None
-
-    log_peaks = -(log_scales + np.log(2 * np.pi) / 2).sum(axis=1, keepdims=True)
-    return jax.lax.scan(add_axis, log_peaks + jnp.zeros(size), jnp.arange(log_scales.shape[1]))[0]
-
-
 class TruncatedMixture(NamedTuple):
     """g(x) = Σ_k w_k N_𝒳(x | μ_k, Σ_k), with each Σ_k diagonal."""
 
@@ -125,22 +95,20 @@ class TruncatedMixture(NamedTuple):
     box: Box
 
     def cdf(self, corner: Array) -> Array:
-        """Φ((corner - μ) / σ): each untruncated Gaussian's mass below a corner, shape (K, d)."""
-        finite = jnp.clip(corner, -REACH, REACH)  # An infinite corner would give NaN gradients.
-        return ndtr(jnp.clip((finite - self.means) / jnp.exp(self.log_scales), -40, 40))
+        """Φ((corner - μ) / σ), shape (K, d). Φ = `ndtr` is the standard normal CDF."""
+        finite = jnp.clip(corner, -1e100, 1e100)  # An infinite corner would give NaN gradients.
+        return ndtr((finite - self.means) / jnp.exp(self.log_scales))
 
     @jax.jit
     def log_components(self, x: Array) -> Array:
         """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
-        inverse_scales = jnp.exp(-self.log_scales)
-
-        def z(axis: Array) -> Array:
-            return (x.T[axis] - self.means[:, axis, None]) * inverse_scales[:, axis, None]
-
+        log_scales = self.log_scales[:, :, None]
+        z = (x.T - self.means[:, :, None]) / jnp.exp(log_scales)  # (K, d, m)
+        log_normal = (-(z**2) / 2 - log_scales - np.log(2 * np.pi) / 2).sum(axis=1)
         # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
         # Each component loses a different mass to truncation, and must be divided by its own.
         log_mass = jnp.log(self.cdf(self.box.high) - self.cdf(self.box.low)).sum(axis=1)
-        return (self.log_weights - log_mass)[:, None] + log_normal(z, self.log_scales, len(x))
+        return (self.log_weights - log_mass)[:, None] + log_normal
 
     @jax.jit
     def log_prob(self, x: Array) -> Array:
@@ -152,34 +120,24 @@ class TruncatedMixture(NamedTuple):
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
         low, high = self.box
-        table = [self.means, jnp.exp(self.log_scales), self.cdf(low), self.cdf(high)]
-        mean, scale, below, up_to = jnp.stack(table)[:, k]
-        z = inverse_ndtr(below + u * (up_to - below))
-        return jnp.clip(mean + scale * z, low, high)
+        p = (1 - u) * self.cdf(low)[k] + u * self.cdf(high)[k]
+        z = ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
+        return jnp.clip(self.means[k] + jnp.exp(self.log_scales[k]) * z, low, high)
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Draw points (size, d). Each picks its own component, so their order is random too."""
         k = rng.choice(len(self.means), size, p=np.exp(self.log_weights))
         return np.asarray(self.invert_cdf(k, rng.random((size, len(self.box.low)))))
 
-    @jax.jit
-    def moved(self, step: Self, relative: bool) -> Self:
-        """Add a step to log w, μ and log σ. Part II makes μ's step `relative`: in units of σ."""
-        # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
-        unit = jnp.where(relative, jnp.exp(self.log_scales), 1)
-        return self._replace(
-            log_weights=jax.nn.log_softmax(self.log_weights + step.log_weights),
-            means=self.means + unit * step.means,
-            log_scales=self.log_scales + step.log_scales,
-        ).near_box()
 
-    def near_box(self) -> Self:
-        """Liberty: hold μ and σ where rounding cannot make a component's mass in the box zero."""
-        low, high = self.box
-        finest = 1e-15 * abs(self.means) + 1 / REACH
-        scales = jnp.clip(jnp.exp(self.log_scales), finest, 10 * (high - low))
-        means = jnp.clip(self.means, low - 5 * scales, high + 5 * scales)
-        return self._replace(means=means, log_scales=jnp.log(scales))
+@jax.jit
+def valid_mixture(log_weights: Array, means: Array, log_scales: Array, box: Box) -> TruncatedMixture:
+    """Make a mixture of any parameters. The weights are scaled to sum to 1."""
+    # Liberty: σ is at most ten times the box, and μ within 5 σ of it. Beyond those limits, a
+    # component's mass in the box can round to zero.
+    scales = jnp.minimum(jnp.exp(log_scales), 10 * (box.high - box.low))
+    means = jnp.clip(means, box.low - 5 * scales, box.high + 5 * scales)
+    return TruncatedMixture(jax.nn.log_softmax(log_weights), means, jnp.log(scales), box)
 
 
 def equal_mixture(means: Array, scales: Array, box: Box) -> TruncatedMixture:
@@ -223,12 +181,6 @@ class CountedDensity:
         return optimize.minimize(loss_and_gradient, x, jac=True, bounds=bounds).x
 
 
-def covering_mixture(box: Box) -> TruncatedMixture:
-    """Alg. 2, lines 4-7: one Gaussian covers a compact box. We read Range / 3 as its σ."""
-    centre = (box.low + box.high) / 2
-    return equal_mixture(centre[None], (box.high - box.low) / 3, box)
-
-
 def around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
     """Points (size, d) from a unit Gaussian at the centre, truncated to the box."""
     return equal_mixture(centre[None], 1, box).draw(size, rng)
@@ -241,9 +193,9 @@ def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
     # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
     x = origin = np.clip(np.zeros(dim), *box)
 
-    # Alg. 2, line 3.
+    # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
     if np.isfinite(box).all():
-        return covering_mixture(box)
+        return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
     while target(x[None])[0] == -np.inf:
@@ -300,74 +252,57 @@ def k_farthest(distances: Array) -> list[int]:
 # ---- Fitting a mixture: k-means++ and weighted EM ----
 
 
+class Batch(NamedTuple):
+    """Candidates and their fate: A is those accepted, and R the others. All so far are the cache."""
+
+    points: Array  # (m, d)
+    log_f: Array  # (m,)
+    accepted: Array  # (m,)
+
+
 def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Array:
     """Give each point to the nearest of `count` seeds, as responsibilities (K, m) of 0 or 1.
 
     A seed is picked with odds of its weight times its squared distance from the earlier seeds.
     """
     squares = np.empty((count, len(x)))
-    nearest = np.full(len(x), REACH)
+    odds = weights
     for k in range(count):
-        odds = weights * nearest + 1 / REACH
         seed = x[rng.choice(len(x), p=odds / odds.sum())]
         squares[k] = ((x - seed) ** 2).sum(axis=1)
-        nearest = np.minimum(nearest, squares[k])
+        odds = weights * squares[: k + 1].min(axis=0) + TINY
     return squares.argmin(axis=0) == np.arange(count)[:, None]
 
 
-class Moments(NamedTuple):
-    """The weighted points that belong to each component, summed up."""
-
-    totals: Array  # (K,)
-    means: Array  # (K, d)
-    covariances: Array  # (K, d, d); only Part II uses more than the diagonal
-
-
-@jax.jit
-def e_step(g: Any, x: Array) -> Array:
+def e_step(g: TruncatedMixture, x: Array) -> Array:
     """The responsibilities r_ki = w_k N_𝒳(x_i | μ_k, Σ_k) / g(x_i), shape (K, m)."""
-    return jax.nn.softmax(g.log_components(x), axis=0)
+    return special.softmax(np.asarray(g.log_components(x)), axis=0)
 
 
-def m_step(x: Array, weights: Array, responsibilities: Array) -> Moments:
-    """The total, mean and covariance of the points, when component k weighs x_i by weight_i r_ki.
+def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
+    """Give component k the total, mean and variance of the points, with x_i weighing weight_i r_ki.
 
     Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 makes up for it.
     """
-    mass = np.asarray(responsibilities) * weights + 1 / REACH
+    mass = responsibilities * weights + TINY  # (K, m)
     totals = mass.sum(axis=1)
-    shares = mass / totals[:, None]
+    shares = mass / totals[:, None]  # each row sums to 1
     means = shares @ x
-    offsets = x.T.copy() - means[:, :, None]  # (K, d, m)
-    covariances = (shares[:, None] * offsets) @ offsets.mT
-    return Moments(totals, means, covariances)
+    variances = np.array([share @ (x - mean) ** 2 for share, mean in zip(shares, means)])
+    # Liberty: without a least variance, a component can shrink onto one point.
+    variances += x.var(axis=0) / 1e6
+    return TruncatedMixture(np.log(totals / totals.sum()), means, np.log(variances) / 2, box)
 
 
-def diagonal_mixture(moments: Moments, box: Box) -> TruncatedMixture:
-    """The mixture with these weights, means and variances."""
-    log_weights = np.log(moments.totals / moments.totals.sum())
-    variances = moments.covariances.diagonal(axis1=1, axis2=2)
-    return TruncatedMixture(log_weights, moments.means, np.log(variances) / 2, box)
-
-
-def em(x: Array, weights: Array, seeded: Array, unit: Array, mixture_from: Callable) -> Any:
-    """Alternate M- and E-steps from `seeded` responsibilities, and return the last mixture."""
-    # Liberty: without a least σ, here a thousandth of `unit`, a component can shrink onto a point.
-    least = np.diag(unit / 1000) ** 2
-    responsibilities = seeded
-    for _ in range(EM_STEPS):
-        moments = m_step(x, weights, responsibilities)
-        g = mixture_from(moments._replace(covariances=moments.covariances + least))
-        responsibilities = e_step(g, x)
-    return g
-
-
-def fit_mixture(cache: "Batch", count: int, box: Box, rng: Generator) -> TruncatedMixture:
-    """Fit `count` components to A ∪ R, with weights 10 f on A and f on R."""
-    x = cache.points
+def fit_mixture(cache: Batch, count: int, box: Box, rng: Generator) -> TruncatedMixture:
+    """Fit `count` components to A ∪ R by EM, with weights 10 f on A and f on R."""
+    # The softmax of log f is f itself, scaled so that it cannot overflow.
     weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
-    seeded = kmeans_plus_plus(x, weights, count, rng)
-    return em(x, weights, seeded, x.std(axis=0), lambda moments: diagonal_mixture(moments, box))
+    responsibilities = kmeans_plus_plus(cache.points, weights, count, rng)
+    for _ in range(EM_STEPS):
+        g = m_step(cache.points, weights, responsibilities, box)
+        responsibilities = e_step(g, cache.points)
+    return g
 
 
 # ---- Algorithm 3: refinement ----
@@ -376,82 +311,62 @@ def fit_mixture(cache: "Batch", count: int, box: Box, rng: Generator) -> Truncat
 class Envelope(NamedTuple):
     """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
 
-    g: Any
+    g: TruncatedMixture
     log_bound: float
 
 
-def highest(log_ratio: Array) -> float:
-    """The maximum. NaN comes only from a broken g, so `fmin` turns it into infinity."""
-    return float(np.fmin(np.max(log_ratio, initial=-REACH), np.inf))
-
-
-def envelope(g: Any, cache: Any) -> Envelope:
+def envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
     """Alg. 1, line 20: C̄ = max f / g over A ∪ R. It costs no evaluation, as f is cached."""
-    return Envelope(g, highest(cache.log_f - np.asarray(g.log_prob(cache.points))))
+    # JAX compiles again for each new shape, so we repeat rows up to the next power of two.
+    rows = np.arange(2 ** len(cache.points).bit_length()) % len(cache.points)
+    log_ratio = cache.log_f[rows] - np.asarray(g.log_prob(cache.points[rows]))
+    return Envelope(g, np.fmin(log_ratio.max(), np.inf))  # A broken g gives NaN: make that inf.
 
 
 def lowest(envelopes: list[Envelope]) -> Envelope:
     return min(envelopes, key=lambda each: each.log_bound)
 
 
-def softmax_loss(g: Any, x: Array, log_f: Array, sharpness: float) -> Array:
-    """Alg. 3, line 1: ℓ = ⟨softmax(β α), α⟩, a smooth maximum of α. In the paper β = 1.
+def softmax_loss(g: TruncatedMixture, x: Array, log_f: Array) -> Array:
+    """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, a smooth maximum of the log-ratios α.
 
     The true maximum would pass a gradient through one point only, and move one component.
     """
     # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
     log_ratio = log_f - g.log_prob(x)
     # Alg. 3, line 3.
-    return jax.nn.softmax(sharpness * log_ratio) @ log_ratio
+    return jax.nn.softmax(log_ratio) @ log_ratio
 
 
-def fresh_optimizer(g: Any) -> optax.OptState:
-    """AdaBelief's memory of the gradients, before the first."""
-    return ADABELIEF.init(np.zeros(sum(map(np.size, jax.tree.leaves(g)))))
+OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)
 
 
 @jax.jit
-def descend(
-    g: Any, memory: Any, minibatches: tuple, rate: float, sharpness: float, relative: bool
-) -> tuple[Any, Any]:
-    """Alg. 3, line 5, many times. Return the new g, and AdaBelief's memory.
+def descend(parameters: tuple, memory: optax.OptState, box: Box, x: Array, log_f: Array) -> tuple:
+    """Alg. 3, line 5: one step downhill. `memory` is AdaBelief's average of past gradients."""
 
-    `minibatches` is the points (steps, m, d) and their log f (steps, m): one row for each step.
-    """
-    # We descend on `shift`, one vector that says how far each parameter of g has moved, so that
-    # `moved` can set its units and keep g valid. It has entries for the box too, which go unused.
-    parameters, unflatten = ravel_pytree(g)
+    def loss(parameters: tuple) -> Array:
+        return softmax_loss(valid_mixture(*parameters, box=box), x, log_f)
 
-    def loss(shift: Array, x: Array, log_f: Array) -> Array:
-        return softmax_loss(g.moved(unflatten(shift), relative), x, log_f, sharpness)
-
-    def take_step(carry: tuple, minibatch: tuple) -> tuple[tuple, None]:
-        shift, memory = carry
-        gradient = jax.grad(loss)(shift, *minibatch)
-        direction, memory = ADABELIEF.update(gradient, memory)
-        return (shift - rate * direction, memory), None
-
-    # `scan` is a compiled for-loop: it calls `take_step` on each minibatch in turn.
-    (shift, memory), _ = jax.lax.scan(take_step, (jnp.zeros_like(parameters), memory), minibatches)
-    return g.moved(unflatten(shift), relative), memory
+    gradient = jax.grad(loss)(parameters)
+    updates, memory = OPTIMIZER.update(gradient, memory)
+    return optax.apply_updates(parameters, updates), memory
 
 
-def refine(
-    original: TruncatedMixture, cache: "Batch", log_bound: float, rng: Generator
-) -> Envelope:
+def refine(original: TruncatedMixture, cache: Batch, log_bound: float, rng: Generator) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
-    g = original
-    memory = fresh_optimizer(g)
-    stride = CHECKPOINTS[0]
+    # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
+    parameters = original.log_weights, original.means, original.log_scales
+    box = original.box
+    memory = OPTIMIZER.init(parameters)
     checked = []
     # Alg. 3, line 4.
-    for steps_taken in range(stride, CHECKPOINTS[-1] + 1, stride):
+    for step in range(1, CHECKPOINTS[-1] + 1):
         # Liberty: a step sees a random part of the cache, so that its cost does not grow.
-        rows = rng.integers(len(cache.points), size=(stride, STEP_POINTS))
-        minibatches = cache.points[rows], cache.log_f[rows]
-        g, memory = descend(g, memory, minibatches, LEARNING_RATE, sharpness=1, relative=False)
-        if steps_taken in CHECKPOINTS:
-            checked.append(envelope(g, cache))
+        rows = rng.integers(len(cache.points), size=STEP_POINTS)
+        parameters, memory = descend(parameters, memory, box, cache.points[rows], cache.log_f[rows])
+        if step in CHECKPOINTS:
+            checked.append(envelope(valid_mixture(*parameters, box), cache))
     # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
     best = lowest(checked)
     if best.log_bound <= log_bound:
@@ -466,30 +381,11 @@ def refine(
 class State(NamedTuple):
     """What Algorithm 1 carries from one round to the next, besides A and R."""
 
-    g: Any
+    g: TruncatedMixture
     # Alg. 1, lines 4-5.
     log_bound: float = -np.inf
     log_low: float = np.inf
     refine_due: bool = False
-
-
-class Batch(NamedTuple):
-    """Candidates and their fate. A is those that were accepted, and R is the others."""
-
-    points: Array  # (m, d)
-    log_f: Array  # (m,), as are the rest
-    log_ratio: Array
-    log_u: Array
-    accepted: Array
-
-
-class Round(NamedTuple):
-    """The record of one round: the g that it drew from, its Ĉ, and the counts so far."""
-
-    proposal: Any
-    log_bound: float
-    n_accepted: int
-    n_evaluations: int
 
 
 def draw_and_accept(
@@ -504,7 +400,11 @@ def draw_and_accept(
     batch_bound = float(log_ratio.max())
     # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
     refine_due = batch_bound > state.log_bound or batch_bound > state.log_low
-    # Alg. 1, line 10: the empirical supremum Ĉ.
+    # Alg. 1, line 10: the empirical supremum Ĉ. It is below the true C, so a draw may be wrong:
+    # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
+    # the i-th has that record with chance 1 / i. The paper's theorem, after Caffo and others
+    # (2002), is that for a fixed g the chance of a wrong i-th draw falls as O(1 / i), and that to
+    # see the whole batch first can only lower it. A new g starts afresh, from its C̄.
     log_bound = max(state.log_bound, batch_bound)
     # Alg. 1, line 11: C_low is the lowest C̃ of late. It creeps up, and so forgets.
     log_low = min(state.log_low + np.log(LOW_INFLATION), batch_bound)
@@ -513,7 +413,16 @@ def draw_and_accept(
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
     accepted = log_u <= log_ratio - log_bound
     state = State(state.g, log_bound, log_low, refine_due)
-    return state, Batch(x, log_f, log_ratio, log_u, accepted)
+    return state, Batch(x, log_f, accepted)
+
+
+def batch_size(count: int, needed: float) -> int:
+    """Alg. 1, line 7, for `count` components. As the paper's text says, it is at least 500."""
+    size = BATCH_SIZE * np.log(count + 1)
+    # Liberty: the last batch has only as many as are needed, so that few draws are left over.
+    if needed < size + BATCH_SIZE:
+        size = needed
+    return int(max(size, BATCH_SIZE))
 
 
 def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
@@ -521,14 +430,9 @@ def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
     return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * count
 
 
-def affordable(n_points: float, dim: int) -> float:
-    """n / 15 d: the most components that this many points can pin down."""
-    return n_points / (POINTS_PER_AXIS * dim)
-
-
-def component_count(n_accepted: float, dim: int) -> int:
+def component_count(n_accepted: int, dim: int) -> int:
     """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one."""
-    return int(max(1, min(np.log2(n_accepted), affordable(n_accepted, dim))))
+    return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
 
 
 def keep_or_revert(state: State, refined: list[Envelope]) -> State:
@@ -552,13 +456,22 @@ def joined(records: list) -> Any:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *records)
 
 
+class PublishedRound(NamedTuple):
+    """The record of one round: the g that it drew from, its Ĉ, and the counts so far."""
+
+    proposal: TruncatedMixture
+    log_bound: float
+    n_accepted: int
+    n_evaluations: int
+
+
 class PublishedResult(NamedTuple):
     """What `sample_as_published` returns."""
 
     samples: np.ndarray  # (n, d)
     n_evaluations: int  # of f, those of Algorithm 2 included
     acceptance_rate: float  # n / n_evaluations
-    history: tuple[Round, ...]
+    history: tuple[PublishedRound, ...]
 
 
 def sample_as_published(
@@ -588,8 +501,9 @@ def sample_as_published(
         raise ValueError("low and high must be sequences of one length, with low below high")
     if not (n >= 1 and n % 1 == 0):
         raise ValueError(f"n must be a whole number, at least 1, not {n!r}")
+    # JAX may hold an old copy of any data that log_density reads, and would use it in silence.
+    jax.clear_caches()
     with float64():
-        # The lambda is ours, so JAX drops what it compiled when we return.
         target = CountedDensity(lambda x: jnp.squeeze(log_density(x)), box)
         return published_loop(target, int(n), np.random.default_rng(key))
 
@@ -605,20 +519,17 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
     # Alg. 1, line 6.
     while n_accepted < n:
         n_components, dim = state.g.means.shape
-        # Liberty: the last batch is only (draws missing) × (evaluations per draw so far).
-        needed = np.inf
-        if n_accepted > 0:
-            needed = (n - n_accepted) * target.count / n_accepted + 1
-        size = int(min(BATCH_SIZE * np.log(n_components + 1), needed))
+        # The draws still missing, times the evaluations for each draw so far.
+        needed = (n - n_accepted) * target.count / n_accepted if n_accepted else np.inf
         # Alg. 1, lines 7-13.
-        state, batch = draw_and_accept(state, target, size, rng)
+        state, batch = draw_and_accept(state, target, batch_size(n_components, needed), rng)
         # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
         batches.append(rows_of(batch, batch.log_f > -np.inf))
         cache = joined(batches)
         n_accepted = int(cache.accepted.sum())
-        history.append(Round(state.g, state.log_bound, n_accepted, target.count))
+        history.append(PublishedRound(state.g, state.log_bound, n_accepted, target.count))
         # Liberty: give up, where the paper would loop for ever.
-        if not state.log_bound < REACH or target.count > 1000 * (n_accepted + 20):
+        if not state.log_bound < 1e18 or target.count > 1000 * (n_accepted + 20):
             raise SamplingError("almost nothing is accepted. Has the density a finite integral?")
 
         starts = [state.g]
@@ -642,451 +553,121 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 
 # ==== Part II: Beyond the paper ====
 #
-# Each departure opens with the failure that it mends. They come in five groups: the proposal, the
-# cache, the search, the fitting and the rounds. To see where they enter, first read
-# `improved_loop`, at the end of this part, beside `published_loop`. docs/benchmarks.md measures
-# what each one buys.
+# `sample` keeps the paper's plan: draw, cache, fit by EM, refine. It departs from the paper in
+# eleven numbered ways, and each opens with the failure that it mends. Departure 6, the stack, is
+# the one that changes the loop, so read its account first, and then `stacked_loop` at the end.
 #
-# Some words of our own, each explained where it is built:
-#
-#     warp     a change of variables that removes the bounds and shortens the tails
-#     plain    of coordinates: sheared perhaps, but not warped. A plain mixture is the paper's kind
-#     slanted  of a mixture: with full covariances, in warped coordinates
-#     frame    the two systems of coordinates that a g uses
-#     blend    a few fixed, wide Gaussians plus the mixture that we fit
-#     slots    room for components, used or not
-#     hint     a point that the user says is near some mass
-#     height   what the search climbs: log f, adjusted near the bounds
-#     scout    a point at which the search evaluates f; a wave is many at once
-#     lead     a scout that is higher than its neighbours; a find is a new mode that matters
-#     weighty  of a mode: not negligible beside the heaviest
-#     pole     a point where f is infinite, though it has an integral; a rung is one of its widths
-#     probe    a point at which we evaluate f only to test Ĉ
-#     waste    1 - ∫f / Ĉ, the share of candidates that are rejected
-#     misfit   log(Ĉ / ∫f), just after a refinement
-#     rise     the growth of log Ĉ since then. If it is large we are surprised; if over 1, shaken
+#     The search          finds the modes, in place of Algorithm 2            departures 1 to 3
+#     A freer mixture     follows ridges, heavy tails and poles               4 and 5
+#     The stack           holds every proposal so far, in place of Ĉ g        6
+#     The next layer      EM and Algorithm 3, on what is still uncovered      7 to 10
+#     The loop            with the checks that stop a run, or doubt it        11
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+FARTHEST = 1e100  # We evaluate f no farther out than this...
+NEAREST = 1e-100  # ...and no nearer to a bound. Their squares are still floats.
 
 
 @dataclass(frozen=True)
 class Config:
-    """The main constants of `sample`, each after the number of its departure. None needs tuning."""
+    """The main constants of `sample`, each after the number of its departure. None needs tuning.
 
-    # 19: the least batch is this times log(K + 1).
-    batch_size: int = 200
-    # 20: refit when the evaluations have grown by this factor.
+    These fields have no effect, and are accepted for the sake of older programs: `refit_growth`,
+    `decide_again`, `pauses`, `shear_above`, `spread_drop` and `relative_steps`.
+    """
+
+    # 6: the first layer has about d times this many candidates.
+    batch_size: int = 150
     refit_growth: float = 4.0
-    # 18: revoke the draws that a risen bound would have rejected.
     decide_again: bool = True
-    # 21: make this many draws even for a small n.
+    # 11: make this many draws even for a small n.
     min_draws: int = 4000
-    # 20: ignore a change in log Ĉ, or a saving of evaluations for each draw, that is below this.
-    min_gain: float = 0.008
-    # 20: refine again when the evaluations have grown by a factor: the first of these if the last
-    # refinement gained something, and otherwise the second.
-    pauses: tuple[float, float] = (1.5, 3.0)
-    # 1: the weight of the wide components together. 0 also forgoes departure 2.
-    wide_weight: float = 0.003
-    # 3: shear an axis whose correlation is above this. A bounded axis needs three times as much.
+    # 10: a waste of fewer evaluations than this, for each draw, is not worth a new fit.
+    min_gain: float = 0.004
+    pauses: tuple = (1.5, 3.0)
+    # 4: the wide components' share of each layer after the first.
+    wide_weight: float = 0.002
     shear_above: float = 0.3
-    # 17: test a refined g at this many points for each wasted evaluation, up to MOST_WASTED.
+    # 9: the probes in a layer, for each candidate that it is expected to waste.
     probes: float = 0.15
-    # 13: add components where the ratio is highest.
+    # 8: cover the worst points with patches.
     grow: bool = True
-    # 4: the fewest slots and the most. In two dimensions or more, the fewest is doubled.
-    slots: tuple[int, int] = (16, 256)
-    # 9: the search starts with d² times this many points, or twice that if any axis is compact.
+    # 7: the fewest components that a fit has room for, doubled if d > 1, and the most.
+    slots: tuple = (16, 256)
+    # 3: the search starts with d² times this many scouts, or twice that if any axis is compact.
     scouts: int = 50
-    # 9 and 10: the most waves of scouts. 0 also skips the search of a compact box.
+    # 3: the most waves of scouts that may follow.
     waves: int = 12
-    # 7: measure a mode's width where its height has fallen by this.
     spread_drop: float = 1.0
-    # 15: the rate at the start of a refinement, and at its end.
-    learning_rate: tuple[float, float] = (0.04, 0.002)
-    # 14: β starts at the first of these, and ends at the second divided by d.
-    sharpness: tuple[float, float] = (1.0, 400.0)
-    # 15: step each mean in units of its own σ.
+    # 7: the rate at the start of a refinement, and at its end.
+    learning_rate: tuple = (0.04, 0.002)
+    # 7: β starts at the first of these, and ends at the second divided by d.
+    sharpness: tuple = (1.0, 400.0)
     relative_steps: bool = True
-    # 15: the number of checkpoints, the steps to each, and the points in one step.
-    steps: tuple[int, int, int] = (8, 50, 1024)
+    # 7: the stages of a refinement, the steps in each, and the points in one step.
+    steps: tuple = (8, 50, 1024)
 
 
-# Part II's loop, set as near to the paper as its fields allow. `min_draws` stays on, and so do the
-# departures that have no field. For the paper itself, see `sample_as_published`.
+# The paper's constants, where `sample` has a place for them. What keeps the draws right stays on.
+# For the paper itself, see `sample_as_published`.
 PAPER = Config(
     batch_size=BATCH_SIZE,
-    refit_growth=REFIT_GROWTH,
-    decide_again=False,
-    min_gain=0,
-    pauses=(REFIT_GROWTH, REFIT_GROWTH),
-    wide_weight=0,
-    shear_above=np.inf,
-    probes=0,
-    grow=False,
-    scouts=20,
-    waves=0,
-    spread_drop=SPREAD_DROP,
     learning_rate=(LEARNING_RATE, LEARNING_RATE),
     sharpness=(1, 1),
-    relative_steps=False,
     steps=(8, 100, 1024),
 )
 
 
-class Target(Protocol):
+@dataclass
+class Target:
     """What this part needs of the user's function. Part III provides it."""
 
     box: Box
-    count: int  # evaluations so far
-    budget: int  # the most that there may be: a call that would pass it raises an error
+    budget: int  # the most evaluations: a call that would pass it raises an error
     patience: int  # after this many, a run that is getting nowhere may stop
-    infinite: list[Array]  # points where the function gave +inf
+    infinite: list  # points where the function gave +inf
+    count: int = 0  # evaluations so far
 
     def __call__(self, points: Array) -> Array:
         """From points (m, d) to log f (m,), finite or -inf. Points outside the box cost nothing."""
 
 
-# ---- The proposal ----
-#
-# Departure 1: wide components, in warped coordinates.
-# No Gaussian lies above a heavy tail, or a pole at a bound, so there f / g has no bound at all.
-# Warp each axis by a logarithm, and both become tails that fall exponentially. Three very wide
-# Gaussians in the warped coordinates cover those, and keep a small weight that refinement cannot
-# take away.
+def interior(box: Box, far: float = FARTHEST) -> Box:
+    """The part of a box that is within `far` of zero, and one float and 1 / far from the bounds."""
+    low = np.nextafter(box.low, box.high) + 1 / far
+    high = np.nextafter(box.high, box.low) - 1 / far
+    return Box(np.maximum(low, -far), np.minimum(high, far))
 
-WIDE_SCALES = np.array([2.0, 8.0, 40.0])
-NEAR = 100  # a bound within this many widths of the main mode shapes the warp
 
+class Seen(NamedTuple):
+    """Points at which f was evaluated, and was positive."""
 
-def interior(box: Box) -> Box:
-    """The part of a box in which we evaluate f: finite, and off the bounds."""
-    low = np.nextafter(box.low, box.high) + 1 / REACH
-    high = np.nextafter(box.high, box.low) - 1 / REACH
-    return Box(np.maximum(low, -REACH), np.minimum(high, REACH))
-
-
-class Warp(NamedTuple):
-    """A map x → y for one axis: logit between two bounds, log beside one, and otherwise asinh."""
-
-    low: float  # infinite unless it is near, as is `high`
-    high: float
-    centre: float
-    scale: float
-
-    def forward(self, x: Array) -> tuple[Array, Array]:
-        """y, and the slope dy/dx."""
-        if self.low == -np.inf and self.high == np.inf:
-            offset = x - self.centre
-            return np.arcsinh(offset / self.scale), 1 / np.sqrt(offset**2 + self.scale**2)
-        above = x - self.low if self.low > -np.inf else 1
-        below = self.high - x if self.high < np.inf else 1
-        return np.log(above / below), 1 / (x - self.low) + 1 / (self.high - x)
-
-    def backward(self, y: Array) -> Array:
-        """x."""
-        if self.low > -np.inf and self.high < np.inf:
-            # Measured from the nearer bound, x keeps its digits.
-            gap = (self.high - self.low) * special.expit(-abs(y))
-            return np.where(y < 0, self.low + gap, self.high - gap)
-        if self.low > -np.inf:
-            return self.low + np.exp(y)
-        if self.high < np.inf:
-            return self.high - np.exp(-y)
-        return self.centre + self.scale * np.sinh(y)
-
-
-class Located(NamedTuple):
-    """Points, in both coordinates of a Frame."""
-
-    plain: Array  # (m, d): x itself, unless the frame has a shear
-    warped: Array  # (m, d)
-    log_slope: Array  # (m,): add it to a log-density in warped coordinates to get one in x
-
-
-class Frame(NamedTuple):
-    """A proposal's two systems of coordinates: plain = x @ shear, and warped = Warp(plain)."""
-
-    shear: Array  # (d, d): the identity, unless departure 3 finds a straight ridge
-    box: Box  # in plain coordinates, as are the next two
-    centre: Array  # (d,): where the mass is
-    scale: Array  # (d,): how wide it is
-
-    def warps(self) -> list[Warp]:
-        near = abs(np.array(self.box) - self.centre) < NEAR * self.scale
-        low, high = np.where(near, self.box, [[-np.inf], [np.inf]])
-        return list(map(Warp, low, high, self.centre, self.scale))
-
-    def warp(self, plain: Array) -> Located:
-        plain = plain.clip(*interior(self.box))
-        warped, slopes = zip(*map(Warp.forward, self.warps(), plain.T))
-        return Located(plain, np.stack(warped, axis=1), np.log(slopes).sum(axis=0))
-
-    def unwarp(self, warped: Array) -> Array:
-        return np.stack(list(map(Warp.backward, self.warps(), warped.T)), axis=1)
-
-    def locate(self, x: Array) -> Located:
-        return self.warp(x.dot(self.shear))
-
-
-def wide_mixture(frame: Frame, weight: float) -> TruncatedMixture:
-    """The wide components, in warped coordinates. Their weights sum to `weight`, not to 1."""
-    centre, low, high = frame.warp(np.array([frame.centre, *frame.box])).warped
-    means = np.tile(centre, (len(WIDE_SCALES), 1))
-    wide = equal_mixture(means, WIDE_SCALES[:, None], Box(low, high))
-    return wide._replace(log_weights=wide.log_weights + np.log(weight))
-
-
-# Departure 2: full covariances, in warped coordinates.
-# Diagonal Gaussians follow a bent ridge as a staircase follows a ramp. The paper gave up full
-# covariances because they are hard to truncate, but the warp takes near bounds to infinity, and
-# the little that falls beyond a far one is rejected without an evaluation. So the fitted mixture is
-# of one of two kinds: the paper's, in plain coordinates, or this one.
-
-
-class SlantedMixture(NamedTuple):
-    """A Gaussian mixture with full covariances. It can stand in a Blend for a TruncatedMixture.
-
-    In component k, z = tilt_k (y - μ_k) / σ_k is standard normal. The tilt is lower triangular with
-    a unit diagonal: it takes from each axis what the earlier axes predict of it.
-    """
-
-    log_weights: Array  # (K,)
-    means: Array  # (K, d)
-    log_scales: Array  # (K, d)
-    tilts: Array  # (K, d, d)
-
-    def roots(self) -> Array:
-        """The matrices L_k for which y = μ_k + L_k z, shape (K, d, d)."""
-        return jnp.linalg.inv(self.tilts) * jnp.exp(self.log_scales)[:, None]
-
-    def log_components(self, y: Array) -> Array:
-        """log(w_k N(y | μ_k, L_k L_kᵀ)), shape (K, m)."""
-        whiten = self.tilts / jnp.exp(self.log_scales)[:, :, None]
-        whitened_means = whiten @ self.means[:, :, None]
-
-        def z(axis: Array) -> Array:
-            return whiten[:, axis] @ y.T - whitened_means[:, axis]
-
-        return self.log_weights[:, None] + log_normal(z, self.log_scales, len(y))
-
-    @jax.jit
-    def invert_cdf(self, k: Array, u: Array) -> Array:
-        """Map uniforms (m, d) to components k (m,): μ + L Φ⁻¹(u)."""
-        return self.means[k] + jnp.einsum("mij,mj->mi", self.roots()[k], inverse_ndtr(u))
-
-    def moved(self, step: Self, relative: bool) -> Self:
-        """Add a step to each parameter. If `relative`, the mean moves by L step.
-
-        The tilt changes so that z becomes z + tril(step) z.
-        """
-        scales = jnp.exp(self.log_scales)
-        unit = jnp.where(relative, self.roots(), np.eye(scales.shape[1]))
-        turn = jnp.tril(step.tilts, -1) * scales[:, :, None] / scales[:, None]
-        return self._replace(
-            log_weights=jax.nn.log_softmax(self.log_weights + step.log_weights),
-            means=self.means + jnp.einsum("kij,kj->ki", unit, step.means),
-            log_scales=self.log_scales + step.log_scales,
-            tilts=self.tilts + turn @ self.tilts,
-        )
-
-
-def slanted_mixture(moments: Moments) -> SlantedMixture:
-    """The mixture with these weights, means and covariances."""
-    dim = moments.means.shape[1]
-    roots = np.linalg.cholesky(moments.covariances * (1 + 1e-12 * np.eye(dim)))
-    scales = roots.diagonal(axis1=1, axis2=2)
-    log_weights = np.log(moments.totals / moments.totals.sum())
-    tilts = scales[:, :, None] * np.linalg.inv(roots)
-    return SlantedMixture(log_weights, moments.means, np.log(scales), tilts)
-
-
-class Blend(NamedTuple):
-    """g = the wide mixture, plus the fitted one at the weight that is left. Only that one moves."""
-
-    wide: TruncatedMixture
-    fitted: Any  # a TruncatedMixture or a SlantedMixture
-
-    @property
-    def slanted(self) -> bool:
-        return isinstance(self.fitted, SlantedMixture)
-
-    @jax.jit
-    def log_prob(self, x: Located) -> Array:
-        """log g(x), shape (m,)."""
-        wide = self.wide.log_components(x.warped) + x.log_slope
-        if self.slanted:
-            fitted = self.fitted.log_components(x.warped) + x.log_slope
-        else:
-            fitted = self.fitted.log_components(x.plain)
-        left = 1 - jnp.exp(self.wide.log_weights).sum()
-        return jax.nn.logsumexp(jnp.concatenate([wide, fitted + jnp.log(left)]), axis=0)
-
-    def moved(self, step: Self, relative: bool) -> Self:
-        return self._replace(fitted=self.fitted.moved(step.fitted, relative))
-
-
-# Departure 3: a shear.
-# A straight, oblique ridge, such as any regression has, needs many diagonal Gaussians, and the warp
-# bends it. One Gaussian will do once we take from each axis what the earlier axes predict of it.
-# That keeps volumes. A sheared axis is not truncated: what falls outside the box is rejected free.
-
-
-def shear_for(root: Array, bounded: Array, limits: Array) -> Array:
-    """The shear that removes from the covariance rootᵀ root each correlation over its limit."""
-    shear = np.eye(len(root))
-    # The axis that comes first is never sheared, so the bounded ones come first.
-    order = np.argsort(~bounded, kind="stable")
-    for i, axis in enumerate(order):
-        earlier = order[:i]
-        slopes = np.linalg.lstsq(root[:, earlier], root[:, axis])[0]
-        correlation = np.linalg.norm(root[:, earlier] @ slopes) / np.linalg.norm(root[:, axis])
-        if correlation > limits[axis]:
-            shear[earlier, axis] = -slopes
-    return shear
-
-
-# Departure 4: fixed shapes.
-# JAX compiles a function again for each new shape, and that is most of Part I's time. So a mixture
-# is padded to a power of two of components, its slots, and points go through in chunks of one size.
-
-CHUNK = 4096  # points in a chunk
-
-
-def components(mixture: Any, rows: Array) -> Any:
-    """A mixture of just these components, with their weights as they were."""
-    names = set(mixture._fields) - {"box"}
-    return mixture._replace(**{name: getattr(mixture, name)[rows] for name in names})
-
-
-def padded(mixture: Any, config: Config) -> Any:
-    """The same mixture, with components of weight zero in its empty slots."""
-    count, dim = mixture.means.shape
-    slots = np.arange(max(config.slots[0] * min(dim, 2), 2 ** (count - 1).bit_length()))
-    full = components(mixture, slots % count)
-    return full._replace(log_weights=np.where(slots < count, full.log_weights, -np.inf))
-
-
-def in_chunks(kernel: Callable, mixture: Any, *arrays: Any) -> Array:
-    """kernel(mixture, *arrays), a chunk of rows at a time. The last is filled up with repeats."""
-    size = len(jax.tree.leaves(arrays)[0])
-    if size == 0:
-        return np.empty(0)
-    *starts, last = range(0, size, CHUNK)
-    chunks = [*(slice(start, start + CHUNK) for start in starts), (last + np.arange(CHUNK)) % size]
-    mixture = jax.device_put(mixture)
-    return np.concatenate([kernel(mixture, *rows_of(arrays, rows)) for rows in chunks])[:size]
-
-
-def draw_from(mixture: Any, size: int, rng: Generator) -> Array:
-    """As `TruncatedMixture.draw`, in chunks, for either kind."""
-    k = rng.choice(len(mixture.means), size, p=special.softmax(mixture.log_weights))
-    u = rng.random((size, mixture.means.shape[1]))
-    return in_chunks(type(mixture).invert_cdf, mixture, k, u).reshape(u.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class FramedBlend:
-    """The g of this part: a Blend in its Frame, with the two methods that Algorithm 1 calls."""
-
-    frame: Frame
-    blend: Blend
-
-    def fitted(self) -> Any:
-        """The fitted mixture, without its empty slots."""
-        return components(self.blend.fitted, self.blend.fitted.log_weights > -np.inf)
-
-    def n_used(self) -> int:
-        return len(self.fitted().means)
-
-    def n_slots(self) -> int:
-        return len(self.blend.fitted.means)
-
-    def log_prob(self, x: Array) -> Array:
-        return in_chunks(Blend.log_prob, self.blend, self.frame.locate(x))
-
-    def draw(self, size: int, rng: Generator) -> Array:
-        wide, fitted = self.blend
-        plain = draw_from(fitted, size, rng)
-        if self.blend.slanted:
-            plain = self.frame.unwarp(plain)
-        from_wide = np.flatnonzero(rng.random(size) < np.exp(wide.log_weights).sum())
-        if len(from_wide):
-            plain[from_wide] = self.frame.unwarp(draw_from(wide, len(from_wide), rng))
-        return plain.clip(-2 * REACH, 2 * REACH).dot(np.linalg.inv(self.frame.shear))
-
-
-def proposal_from(frame: Frame, fitted: Any, config: Config) -> FramedBlend:
-    """Normalise and pad a fitted mixture, and add the wide one."""
-    fitted = fitted._replace(log_weights=special.log_softmax(fitted.log_weights))
-    wide = wide_mixture(frame, config.wide_weight)
-    return FramedBlend(frame, Blend(wide, padded(fitted, config)))
-
-
-# ---- The cache ----
-#
-# Departure 5: a cache of bounded size.
-# The paper refines on all of A ∪ R, so each round is slower than the last. Of a large batch we
-# cache only the first points, and those that beat the last refinement's bound. We thin a full
-# cache.
-
-CACHED_PER_SLOT = 512  # from one batch
-CACHE_SIZE = 2**14  # besides one batch's worth
-
-
-class Cache(NamedTuple):
-    """The part of A ∪ R that we keep, and other points at which f was evaluated."""
-
-    points: Array  # (m, d), all with f > 0
+    points: Array  # (m, d)
     log_f: Array  # (m,)
-    log_importance: Array  # (m,): log(f / g) for the g that drew it; -inf if the search chose it
-
-    def plus(self, more: "Cache") -> "Cache":
-        return joined([self, rows_of(more, more.log_f > -np.inf)])
-
-    def drawn(self) -> Array:
-        """Which of the points are candidates or probes. The others are the search's."""
-        return np.isfinite(self.log_importance)
-
-    def n_drawn(self) -> int:
-        return int(self.drawn().sum())
 
 
-def remember(cache: Cache, batch: Batch, g: FramedBlend, above: float, rng: Generator) -> Cache:
-    """Add the first points of a batch, and its points with a log-ratio `above` a level."""
-    room = CACHED_PER_SLOT * g.n_slots()
-    wanted = batch.log_ratio > above
-    wanted[:room] = True
-    new = Cache(batch.points, batch.log_f, batch.log_ratio)
-    cache = cache.plus(rows_of(new, np.flatnonzero(wanted)))
-    share = (CACHE_SIZE + room) / (len(cache.log_f) + 1)
-    if share >= 1:
-        return cache
-    # Keep the search's points, those with the highest ratios, and a random share of the rest.
-    # That tilts EM toward the places where g is worst. It cannot bias the draws, or ∫f.
-    log_ratio = cache.log_f - g.log_prob(cache.points)
-    high = log_ratio >= np.quantile(log_ratio, 1 - share / 4)
-    lucky = rng.random(len(high)) < share
-    return rows_of(cache, np.flatnonzero(~cache.drawn() | high | lucky))
-
-
-def hardest(g: FramedBlend, cache: Cache) -> Cache:
-    """The chunk of cached points with the highest ratios."""
-    return rows_of(cache, np.argsort(g.log_prob(cache.points) - cache.log_f)[:CHUNK])
+def visit(target: Target, x: Array) -> Seen:
+    log_f = target(x)
+    return rows_of(Seen(x, log_f), log_f > -np.inf)
 
 
 # ---- The search: in place of Algorithm 2 ----
 #
-# Departure 6: climb without gradients, and away from the bounds.
-# `sample` takes NumPy and plain Python too, which have no gradient, so we use Nelder-Mead. And a
-# climb on log f ends on any bound that f rises toward, where a mode has no width. So we climb the
-# height, log f + the log-distance to each bound, whose peaks are all inside the box.
+# Departure 1: climb without gradients, and give each mode its own widths.
+# `sample` takes NumPy and plain Python too, which have no gradient, so we use Nelder-Mead. A climb
+# on log f ends on any bound that f rises toward, where a mode has no width. So we climb the
+# *height*, log f plus the log-distance to each bound, whose peaks are all inside the box. And
+# Algorithm 2 gives all modes one variance, which is far too wide for those that are narrow.
 
 CLIMB_TOLERANCE = 1e-4  # in height. A climb that is less patient stalls on a long, thin ridge.
 
 
 def log_gaps(box: Box, x: Array) -> Array:
     """The sum of the log-distances from each point (m, d) to the finite bounds."""
-    corners = np.array(box)
-    return np.log(abs(x[:, None] - corners)).sum(axis=(1, 2), where=np.isfinite(corners))
+    return np.log(abs(x[:, None] - box)).sum(axis=(1, 2), where=np.isfinite(box))
 
 
 def heights(target: Target, x: Array) -> Array:
@@ -1096,28 +677,26 @@ def heights(target: Target, x: Array) -> Array:
 
 
 class Mode(NamedTuple):
-    """A local maximum, and the Gaussians that describe it: one, or a pole's (departure 8)."""
+    """A local maximum, with its widths. Only a pole has more than one rung: see departure 2."""
 
     peak: Array  # (d,)
-    height: float
-    scales: Array  # (rungs, d), from the narrowest to the widest
-    log_masses: Array  # (rungs,), roughly
+    scale: Array  # (d,): the widest rung
+    log_mass: float  # roughly, within that rung
+    rungs: list  # of widths (d,), from the narrowest to the widest
+    log_core_mass: float  # within the narrowest
 
-    @property
-    def scale(self) -> Array:
-        return self.scales[-1]
 
-    @property
-    def log_mass(self) -> float:
-        return self.log_masses[-1]
+def resolution(x: Array) -> Array:
+    """The least step that moves x."""
+    return np.spacing(abs(x)) + NEAREST
 
 
 def unresolved(x: Array, scale: Array) -> bool:
     """Whether a width at x is down to the last digits of float64."""
-    return (scale < 8 * (np.spacing(abs(x)) + 1 / REACH)).any()
+    return (scale < 8 * resolution(x)).any()
 
 
-def climb(target: Target, x: Array, step: Array, drop: float) -> Mode:
+def climb(target: Target, x: Array, step: Array) -> Mode:
     """Climb from x, with first steps of this size, and measure the mode at the top."""
     for _ in range(10):  # A simplex on the wrong scale stalls, so start again on the right one.
         simplex = [x, *(x + np.diag(step))]
@@ -1128,52 +707,41 @@ def climb(target: Target, x: Array, step: Array, drop: float) -> Mode:
             options={"initial_simplex": simplex, "xatol": np.inf, "fatol": CLIMB_TOLERANCE},
         )
         x = end.x
-        top = -end.fun
         last_step = np.ptp(end.final_simplex[0], axis=0)
-        width, overshoot = spread(target, x, top, last_step, drop)
-        mode = ladder(target, x, top, width)
+        step, overshoot = spread(target, x, -end.fun, last_step)
+        mode = ladder(target, x, -end.fun, step)
         settled = end.success and overshoot < 0.5
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
-        deep_in_a_pole = (mode.scales[0] > width).any() or unresolved(x, width)
+        deep_in_a_pole = (mode.rungs[0] > step).any() or unresolved(x, step)
         if settled or deep_in_a_pole:
             break
-        step = width
     return mode
 
 
-# Departure 7: each mode has its own widths.
-# Algorithm 2 gives all modes one variance, and takes a distance for it where a square is due. So it
-# depends on the units of x, and is far too wide for modes that are narrow.
-
-
-def spread(
-    target: Target, peak: Array, top: float, step: Array, drop: float
-) -> tuple[Array, float]:
-    """Step out both ways along each axis, doubling the step, until the height has fallen by `drop`.
+def spread(target: Target, peak: Array, top: float, step: Array) -> tuple[Array, float]:
+    """Step out both ways along each axis, doubling the step, until the height has fallen by 1.
 
     Return the widths (d,), and the most by which any of the steps rose above `top`.
     """
-    reach = np.empty((2, len(peak)))
-    overshoot = 0.0
-    for side, axis in np.ndindex(reach.shape):
-        direction = (-1) ** side * np.eye(len(peak))[axis]
-        distance = max(step[axis], np.spacing(abs(peak[axis])), 1 / REACH) / 2
-        fall = 0.0
-        while fall < drop:
-            distance *= 2
-            fall = top - heights(target, peak + distance * direction)[0]
-            overshoot = max(overshoot, -fall)
-        # The last step went too far. This puts it right for a Gaussian.
-        reach[side, axis] = distance * max(np.sqrt(drop / fall), 0.5)
-    # A Gaussian has fallen by 1 at √2 σ. A larger drop gives a wider first g, as in the paper.
+    steps = np.diag(np.maximum(step, resolution(peak))) / 2
+    steps = np.array([steps, -steps])  # (2, d, d): a step for each side and axis
+    falls = np.zeros(steps.shape[:2])
+    overshoot = 0
+    while falls.min() < 1:
+        short = falls < 1
+        steps[short] *= 2
+        falls[short] = top - heights(target, peak + steps[short])
+        overshoot = max(overshoot, -falls.min())
+    # The last step went too far. This puts it right for a Gaussian, which falls by 1 at √2 σ.
+    reach = abs(steps).sum(axis=2) / np.sqrt(falls).clip(max=2)
     return reach.mean(axis=0) / np.sqrt(2), overshoot
 
 
-# Departure 8: a pole gets a ladder of widths.
-# A climb runs deep into a pole, and finds a width of next to nothing, with next to none of the
-# mass. So we go on widening a mode for as long as that takes in more mass, with a Gaussian on each
-# rung. For f = 1 / √|x|, the mass within r grows as √r. So each rung holds twice the mass of the
-# last, until f's own tail sets in. There the mass falls, and the ladder ends.
+# Departure 2: a pole gets a ladder of widths.
+# A pole is a point where f is infinite, though it has an integral. A climb runs deep into it, and
+# finds a width of next to nothing, with next to none of the mass. So we go on widening a mode for
+# as long as that takes in more mass, and each width is a *rung*. For f = 1 / √|x|, the mass within
+# r grows as √r. So each rung holds twice the mass of the last, until f's own tail sets in.
 
 RUNG = 4.0  # each rung is this many times as wide as the last
 LADDER_DEPTH = 16.0  # rungs with a log-mass this far below the widest one's are left out
@@ -1189,27 +757,34 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     # that, give or take a half in the power. A Gaussian peak gets only one rung.
     falls = np.array([height_at(step) - height_at(RUNG * step) for step in np.diag(scale)])
     growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG), RUNG, 1)
-    scales = [scale]
+    rungs = [scale]
     log_masses = [top + np.log(scale).sum()]
     # Rounding blurs the first few rungs of a pole, so only later ones can end the ladder.
-    while growth.max() > 1 and (len(scales) < 4 or log_masses[-1] > log_masses[-2]):
-        scales.append(scales[-1] * growth)
-        typical_height = height_at(scales[-1] / 2)  # between the peak and the rung's edge
-        log_masses.append(typical_height + np.log(scales[-1]).sum())
+    while growth.max() > 1 and (len(rungs) < 4 or log_masses[-1] > log_masses[-2]):
+        scale = scale * growth
+        rungs.append(scale)
+        log_masses.append(height_at(scale / 2) + np.log(scale).sum())
     # Keep the rungs up to the heaviest. Heights include the log-gaps, so take those off to get f.
-    heaviest = np.argmax(log_masses)
-    log_masses_of_f = np.array(log_masses[: heaviest + 1]) - log_gaps(target.box, peak[None])
-    kept = np.flatnonzero(log_masses_of_f >= log_masses_of_f[heaviest] - LADDER_DEPTH)
-    return Mode(peak, top, np.array(scales)[kept], log_masses_of_f[kept])
+    log_masses -= log_gaps(target.box, peak[None])
+    last = np.argmax(log_masses)
+    first = np.argmax(log_masses >= log_masses[last] - LADDER_DEPTH)
+    return Mode(peak, rungs[last], log_masses[last], rungs[first : last + 1], log_masses[first])
 
 
-# Departure 9: scouts.
+# Departure 3: scouts, for as long as they find something.
 # The paper's d + 4 climbs all start beside one point, and often lose a mode. That leaves no trace:
-# the acceptance rate looks fine. A scout costs one evaluation, where a climb costs a hundred. So we
-# send out many, at all distances, and climb only from leads: scouts higher than their neighbours.
+# the acceptance rate looks fine. A *scout* is one evaluation, where a climb costs a hundred. So we
+# send out many, at all distances, and climb only from *leads*: scouts that are higher than their
+# neighbours. While a wave of scouts still finds maxima that matter, a larger one follows.
 
+FAR_BELOW_ZERO = -50  # a flat log f that is lower than this may stand for "not allowed"
 SAME_HILL = 0.1  # two points are on one hill if the way between them dips by less than this
 NEGLIGIBLE = 9.0  # a mode with a log-mass this far below the heaviest gets no component
+RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this many heaviest...
+DEEP = 2.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
+SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
+RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
+LARGEST_WAVE = 256  # broad scouts, for each of `Config.scouts`
 
 
 def lattice(size: int, dim: int, rng: Generator) -> Array:
@@ -1228,9 +803,7 @@ def rings(size: int, dim: int, rng: Generator) -> Array:
     return normal / lengths * new_lengths
 
 
-def broad_scouts(
-    box: Box, size: int, rng: Generator, hints: Array = (), scatter: float = 0
-) -> Array:
+def broad_scouts(box: Box, size: int, hints: Array, scatter: float, rng: Generator) -> Array:
     """Scouts around each hint and the origin, and evenly over the axes that are compact.
 
     Each offset is multiplied by exp(scatter × a standard normal), to try other units than 1.
@@ -1249,726 +822,670 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     """Scouts in a mode's own widths. Just outside a compact axis they wrap, as an angle would."""
     x = mode.peak + mode.scale * rings(size, len(mode.peak), rng)
     span = box.high - box.low
-    past = abs(x - x.clip(*box))
-    just_past = np.isfinite(span) & (past > 0) & (past < span / 4)
-    return np.where(just_past, box.low + (x - box.low) % span, x)
+    past = x - x.clip(*box)
+    return x - np.nan_to_num(span * np.sign(past)) * (abs(past) < span / 4)
 
 
-def visit(target: Target, x: Array) -> Cache:
-    """Evaluate f at points that the search chose, and keep those where it is positive."""
-    log_f = target(x)
-    return rows_of(Cache(x, log_f, np.full(len(x), -np.inf)), log_f > -np.inf)
+def only_a_floor(log_f: Array) -> bool:
+    """Whether the best of these values is flat, and far below zero, as a stand-in for -inf is."""
+    top = log_f.max(initial=-np.inf)
+    return top == -np.inf or (top < FAR_BELOW_ZERO and np.mean(log_f == top) > 0.01)
 
 
-class Lead(NamedTuple):
-    point: Array  # (d,)
-    height: float
-    step: Array  # (d,): half of the way to its nearest neighbour
+def find_density(target: Target, hints: Array, size: int, rng: Generator) -> Seen:
+    """Send out ever more scouts, ever more widely, until some land where f > 0."""
+    seen = visit(target, hints)
+    for attempt in range(11):
+        scouts = broad_scouts(target.box, size, hints, 1.5 * attempt, rng)
+        seen = joined([seen, visit(target, scouts)])
+        if not only_a_floor(seen.log_f):
+            break
+        size = min(2 * size, 2**16)
+    if len(seen.points) == 0:
+        raise SamplingError(
+            f"found no positive density in {target.count:,} points. "
+            "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
+        )
+    return seen
 
 
-def leads(box: Box, seen: Cache, first_new: int, unit: Array) -> Iterator[Lead]:
-    """The new points that are higher than their nearest neighbours, from the highest down."""
-    height = seen.log_f + log_gaps(box, seen.points)
-    tree = spatial.KDTree(seen.points / unit)
-    ranks = range(2, 2 + min(2 * len(unit), 4))  # Rank 1 is the point itself.
-    gaps, neighbours = tree.query(tree.data, ranks)
-    rivals = np.append(height, -np.inf)[neighbours].max(axis=1)  # A missing one has index m.
-    rivals[height.argmax()] = -np.inf  # Even a plateau has one lead.
-    gaps[np.isinf(gaps)] = 1e-9
-    for i in np.argsort(-height):
-        if i >= first_new and height[i] > rivals[i]:
-            yield Lead(seen.points[i], height[i], gaps[i, 0] * unit / 2)
+def nearest_peak(modes: list[Mode], x: Array) -> list[Array]:
+    """The peak that is fewest of its own widths from x, in a list. It is empty if there is none."""
+    by_distance = sorted(modes, key=lambda mode: np.linalg.norm((x - mode.peak) / mode.scale))
+    return [mode.peak for mode in by_distance[:1]]
 
 
-def distances(modes: list[Mode], x: Array, scale: Array = np.inf) -> Array:
-    """From each mode to x, in units of the mode's widths or of `scale`, whichever is narrower."""
-    peaks = np.array([mode.peak for mode in modes])
-    widths = np.minimum([mode.scale for mode in modes], scale)
-    return np.sqrt((((x - peaks) / widths) ** 2).mean(axis=1))
+def valley(target: Target, x: Array, end: Array) -> float:
+    """How far the straight way from x to `end` dips, or how far x is above the end.
 
-
-def is_known(mode: Mode, modes: list[Mode]) -> bool:
-    """Whether one of the modes is within a width of this one."""
-    return bool(modes) and distances(modes, mode.peak, mode.scale).min() < 1
-
-
-def valley(target: Target, modes: list[Mode], x: Array, height: float) -> float:
-    """How far the straight way from x to the nearest mode dips, or how far x is above that mode.
-
-    On the mode's own hill both are 0.
+    From the side of a hill to its top, both are 0.
     """
-    if not modes:
-        return np.inf
-    nearest = modes[distances(modes, x).argmin()]
-    way = x + np.outer([0.03, 0.1, 0.3, 0.6], nearest.peak - x)
-    path = np.append(height, heights(target, way))
-    highest_so_far = np.maximum.accumulate(path).clip(max=nearest.height)
-    dip = (highest_so_far - path).max()
-    above_the_mode = height - nearest.height
-    return max(dip, above_the_mode)
+    path = heights(target, x + np.outer([0, 0.03, 0.1, 0.3, 0.6, 1], end - x))
+    highest_so_far = np.maximum.accumulate(path).clip(max=path[-1])
+    return max(*(highest_so_far - path), path[0] - path[-1])
 
 
-def is_weighty(mode: Mode, heaviest: Mode) -> bool:
-    return mode.log_mass >= heaviest.log_mass - NEGLIGIBLE
+def weighty(modes: list[Mode], heaviest: Mode) -> list[Mode]:
+    return [mode for mode in modes if mode.log_mass >= heaviest.log_mass - NEGLIGIBLE]
 
 
-def weighty(modes: list[Mode]) -> list[Mode]:
-    """Of modes in order of mass, those that are not negligible."""
-    return [mode for mode in modes if is_weighty(mode, modes[0])]
-
-
-def by_mass(modes: list[Mode]) -> list[Mode]:
-    return sorted(modes, key=lambda mode: -mode.log_mass)
-
-
-# Departure 10: search for as long as the search finds something.
-# On a rugged density no fixed number of scouts is enough. If a wave of them still finds maxima that
-# rank with the best so far, there are more to find. So each such wave is followed by a larger one.
-
-RANKED = 32  # a new maximum is a find if it is weighty, or among this many heaviest...
-DEEP = 2.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
-SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
-DOUBLINGS = 8  # after these the waves stay the same size
-RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
+def record(target: Target, mode: Mode, modes: list[Mode]) -> bool:
+    """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
+    depth = np.inf
+    for peak in nearest_peak(modes, mode.peak):
+        depth = valley(target, mode.peak, peak)
+    if depth >= SAME_HILL:
+        modes.append(mode)
+        modes.sort(key=lambda mode: -mode.log_mass)
+    ranked = modes[: max(RANKED, len(weighty(modes, modes[0])))]
+    return depth > DEEP and mode.log_mass >= ranked[-1].log_mass
 
 
 def follow_leads(
-    target: Target, seen: Cache, first_new: int, modes: list[Mode], budget: int, config: Config
-) -> tuple[list[Mode], list[Mode]]:
-    """Climb from the new leads. Return all the modes, heaviest first, and the finds among them."""
-    dim = seen.points.shape[1]
+    target: Target, seen: Seen, first_new: int, modes: list[Mode], budget: int
+) -> list[Mode]:
+    """Climb from the leads among the new scouts, until that is futile. Return the finds."""
+    x = seen.points
+    dim = x.shape[1]
+    height = seen.log_f + log_gaps(target.box, x)
+    unit = modes[0].scale if modes else np.ones(dim)
+    # Each scout is its own nearest neighbour. A missing one has index m, and an infinite distance.
+    gaps, neighbours = spatial.KDTree(x / unit).query(x / unit, 1 + min(2 * dim, 4))
+    is_lead = height > np.append(height, -np.inf)[neighbours[:, 1:]].max(axis=1)
+    is_lead[height.argmax()] = True  # Even a plateau has one.
+    is_old = np.arange(len(x)) < first_new
+    leads = np.flatnonzero(is_lead & ~is_old)
+
     finds = []
     futile_climbs = 0
-    for lead in leads(target.box, seen, first_new, modes[0].scale if modes else np.ones(dim)):
+    for i in leads[np.argsort(-height[leads])]:
         if futile_climbs >= 2 * (dim + 4) or target.count > budget:
             break
-        if valley(target, modes, lead.point, lead.height) < SAME_HILL:
+        # Pass over a lead that is on a known hill. Or on a ridge or a plateau, where it is joined
+        # to scouts of about its height that have had their turn.
+        earlier = x[(abs(height - height[i]) < SAME_HILL) & (is_old | (height > height[i]))]
+        by_distance = np.linalg.norm((earlier - x[i]) / unit, axis=1).argsort()
+        ends = [*nearest_peak(modes, x[i]), *earlier[by_distance[:3]]]
+        if any(valley(target, x[i], end) < SAME_HILL for end in ends):
             continue
-        mode = climb(target, lead.point, lead.step, config.spread_drop)
-        # A climb that ends on a known mode has crossed no valley.
-        depth = 0 if is_known(mode, modes) else valley(target, modes, mode.peak, mode.height)
-        if depth >= SAME_HILL:
-            modes = by_mass([*modes, mode])
-        ranked = modes[: max(RANKED, len(weighty(modes)))]
-        lightest_ranked = ranked[-1]
-        if depth > DEEP and mode.log_mass >= lightest_ranked.log_mass:
+        step = np.nan_to_num(gaps[i, 1] / 2, posinf=1e-9) * unit
+        mode = climb(target, x[i], step)
+        if record(target, mode, modes):
             finds.append(mode)
         else:
             futile_climbs += 1
-    return modes, finds
-
-
-def find_density(target: Target, hints: Array, config: Config, rng: Generator) -> Cache:
-    """Send out ever more scouts, ever more widely, until some land where f > 0."""
-    for attempt in range(11):
-        size = min(config.scouts * hints.shape[1] ** 2 * 2**attempt, 2**16)
-        scouts = broad_scouts(target.box, size, rng, hints, scatter=1.5 * attempt)
-        seen = visit(target, np.concatenate([hints, scouts]))
-        if len(seen.points):
-            return seen
-    raise SamplingError(
-        f"found no positive density in {target.count:,} points. "
-        "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
-    )
-
-
-def wave_of_scouts(
-    box: Box, centres: list[Mode], wave: int, config: Config, rng: Generator
-) -> Array:
-    """Scouts around each centre. Waves after the first add broad ones, twice as many each time."""
-    dim = len(box.low)
-    size = config.scouts * dim**2
-    each = max(4 * size // len(centres), 32 * dim)
-    scouts = [scouts_around(mode, box, each, rng) for mode in centres]
-    if wave > 0:
-        scouts.append(broad_scouts(box, size * 2 ** min(wave, DOUBLINGS), rng))
-    return np.concatenate(scouts)
+    return finds
 
 
 class Findings(NamedTuple):
-    """What the search found."""
-
     modes: list[Mode]  # the heaviest first
-    seen: Cache
-    finished: bool  # False if it was still finding maxima when it had to stop
+    seen: Seen
+    finished: bool  # False if the search was still finding maxima when it had to stop
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
     """Climb from each hint and the first scouts, and then send out waves of scouts."""
-    seen = find_density(target, hints, config, rng)
+    dim = hints.shape[1]
+    size = config.scouts * dim**2
+    seen = find_density(target, hints, size, rng)
     budget = target.count + SEARCH_BUDGET * config.scouts
     modes: list[Mode] = []
     for x in visit(target, hints).points:
         # A hint may be on a needle, so the first steps are tiny.
-        mode = climb(target, x, 1e-9 * abs(x) + 1e-12, config.spread_drop)
-        if not is_known(mode, modes):
-            modes = by_mass([*modes, mode])
-    modes, _ = follow_leads(target, seen, 0, modes, budget, config)
+        record(target, climb(target, x, 1e-9 * abs(x) + 1e-12), modes)
+    follow_leads(target, seen, 0, modes, budget)
     finds = modes
     for wave in range(config.waves):
-        # Look around the weighty finds of the last wave, or failing those, the main mode.
-        centres = [find for find in finds if is_weighty(find, modes[0])] or [modes[0]]
-        scouts = wave_of_scouts(target.box, centres, wave, config, rng)
+        # Look around the last wave's weighty finds, or failing those, the main mode.
+        centres = weighty(finds, modes[0]) or modes[:1]
+        each = max(4 * size // len(centres), 32 * dim)
+        scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
+        if wave > 0:
+            broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
+            scouts.append(broad_scouts(target.box, broad, [], 0, rng))
         first_new = len(seen.points)
-        seen = seen.plus(visit(target, scouts))
-        modes, finds = follow_leads(target, seen, first_new, modes, budget, config)
+        seen = joined([seen, visit(target, np.concatenate(scouts))])
+        finds = follow_leads(target, seen, first_new, modes, budget)
         if target.count > budget:
-            return Findings(modes, seen, finished=False)
-        # Among so many low maxima, one small wave without a find proves little.
-        rugged = len(modes) - len(weighty(modes)) > RANKED
-        if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
             break
-    return Findings(modes, seen, finished=not finds or config.waves == 0)
+        # Among so many low maxima, one small wave without a find proves little.
+        rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
+        if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
+            return Findings(modes, seen, finished=True)
+    return Findings(modes, seen, finished=config.waves == 0)
 
 
-# From the search's findings to the first g.
-
-
-def covariance_root(target: Target, mode: Mode) -> Array | None:
-    """A matrix R, (d, d), with RᵀR = -Hessian⁻¹ of the height. None if the peak is not smooth."""
-    dim = len(mode.peak)
-    # Central differences, with steps of h, in units of the mode's widths.
-    h = 0.05
-    step = h * np.diag(mode.scale)
-    hessian = np.zeros((dim, dim))
-    for a, b in [(1, 1), (1, -1), (-1, 1), (-1, -1)]:
-        corners = (mode.peak + a * step + b * step[:, None]).reshape(-1, dim)
-        hessian += a * b * heights(target, corners).reshape(dim, dim) / (2 * h) ** 2
-    if not (np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
-        return None
-    curvatures, directions = np.linalg.eigh(hessian)
-    return (directions / np.sqrt(abs(curvatures) + 1e-12)).T * mode.scale
-
-
-def first_frame(target: Target, modes: list[Mode], config: Config) -> Frame:
-    """Coordinates that centre on the heaviest mode, sheared if that straightens it."""
-    main = modes[0]
-    identity = np.eye(len(main.peak))
-    is_a_peak = np.isfinite(main.height)  # and not the Gaussian that merely covers a box
-    root = covariance_root(target, main) if is_a_peak else None
-    if root is None:
-        return Frame(identity, target.box, main.peak, main.scale)
-    bounded = np.isfinite(target.box).any(axis=0)
-    # A sheared axis loses its truncation and its log warp, so a bounded one must gain more.
-    limits = np.where(bounded, 3 * config.shear_above, config.shear_above)
-    # One σ along a straight ridge, the height has fallen by 1/2. If it has fallen by over 3, the
-    # ridge bends. Then a shear helps only an axis with no bounds, and only if there is one mode.
-    bent = heights(target, main.peak + np.concatenate([root, -root])).min() < main.height - 3
-    if bent:
-        limits[bounded] = np.inf
-    if bent and len(modes) > 1:
-        limits[:] = np.inf
-    shear = shear_for(root, bounded, limits)
-    sheared = (shear != identity).any(axis=0)
-    box = Box(*np.where(sheared, [[-np.inf], [np.inf]], target.box))
-    # A mode's widths cut across a ridge, and understate it. Take its full σ after a shear, and on
-    # the bounded axes if it bends: or else its bounds would seem too far off to shape the warp.
-    full_sigma = np.linalg.norm(root @ shear, axis=0)
-    if sheared.any():
-        scale = full_sigma
-    elif bent:
-        scale = np.where(bounded, full_sigma, main.scale)
-    else:
-        scale = main.scale
-    return Frame(shear, box, main.peak @ shear, scale)
-
-
-def first_proposal(target: Target, modes: list[Mode], config: Config) -> FramedBlend:
-    """A Gaussian for each rung of each mode, and the paper's one for a compact box.
-
-    As in the paper, each mode's widest rung has the same weight. If the slots run out, those at the
-    end are left out: the box's, and then the lightest modes.
-    """
-    if np.isfinite(target.box).all():
-        cover = covering_mixture(target.box)
-        # It joins the list as a mode with one rung. If there was no search it is the main mode. It
-        # has no height, so `first_frame` takes it as it is, and does not measure f at its centre.
-        modes = [*modes, Mode(cover.means[0], np.nan, np.exp(cover.log_scales), np.zeros(1))]
-    frame = first_frame(target, modes, config)
-    # On a ridge, the frame has put the main mode's widths right. Stretch the other Gaussians alike.
-    stretch = frame.scale / modes[0].scale
-    mixture = TruncatedMixture(
-        log_weights=np.concatenate([mode.log_masses - mode.log_mass for mode in modes]),
-        means=np.array([mode.peak for mode in modes for _ in mode.scales]) @ frame.shear,
-        log_scales=np.log(np.concatenate([mode.scales for mode in modes]) * stretch),
-        box=frame.box,
-    )
-    return proposal_from(frame, components(mixture, slice(config.slots[1])), config)
-
-
-class Start(NamedTuple):
-    """Where the loop begins: after a search, or where an earlier run ended."""
-
-    envelope: Envelope
-    cache: Cache
-    doubts: tuple[str, ...]  # the search's
-    log_integral: float = -np.inf
-    n_earlier: int = 0  # cached candidates of earlier runs: a rough measure of the work they did
-    resumed: bool = False
-
-
-def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
-    """Search, make the first g, and find its first Ĉ."""
-    dim = hints.shape[1]
-    no_points = np.empty((0, dim))
-    if config.waves or len(hints) or not np.isfinite(target.box).all():
-        findings = search(target, hints, config, rng)
-    else:  # As in the paper, a compact box is not searched.
-        findings = Findings([], visit(target, no_points), finished=True)
-    doubts = tuple(doubts_of_search(findings))
-    g = first_proposal(target, weighty(findings.modes), config)
-    # Points cached on each rung of each mode keep every later g from dropping it.
-    pegs = [mode.peak + side * mode.scales / 4 for mode in findings.modes for side in (-1, 1)]
-    cache = visit(target, np.concatenate([no_points, *pegs]))
-    cache = cache.plus(hardest(g, findings.seen))
-    # The wide components' tails are probed at once, so that the first refinement knows of them.
-    if config.wide_weight:
-        cache = cache.plus(probe(target, g, 2 * config.scouts * dim, -np.inf, rng))
-    return Start(envelope(g, cache), cache, doubts)
-
-
-# ---- The fitting: EM and Algorithm 3 ----
+# ---- A freer mixture ----
 #
-# Departure 11: EM weighs a point by f / g.
-# The points already follow g, so with the paper's weights f, EM fits the product f g. That is too
-# narrow, and at a steep pole it has no integral. We cap the weights, so that a few cannot rule.
+# Departure 4: warped coordinates, and three wide components.
+# No Gaussian lies above a heavy tail, or a pole at a bound, so there f / g has no bound at all.
+# *Warp* each axis by a logarithm, and both become tails that fall exponentially. Three very wide
+# Gaussians in such coordinates cover those, and they have a small share of every layer.
+
+WIDE_SCALES = (2, 8, 40)
+FULL_BEND = 100
+SLIGHT_BEND = 2
 
 
-def em_weights(cache: Cache) -> Array:
-    """f / g for the g that drew each point, capped at the √m-th highest, and scaled to 1 there."""
-    cap = np.sort(cache.log_importance)[-int(np.sqrt(cache.n_drawn()))]
-    return np.exp(np.minimum(cache.log_importance - cap, 0))
+class Warp(NamedTuple):
+    """A map x → y. An axis gets a logit between two bounds, a log beside one, or else an asinh."""
 
+    box: Box  # the bounds that shape the warp
+    centre: Array  # (d,)
+    scale: Array  # (d,): an asinh is straight within this distance of the centre
 
-def refit_count(cache: Cache, slots: int, slanted: bool) -> int:
-    """K' of Alg. 1, line 16, with the sum of the EM weights in place of |A|.
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """y and the slopes dy/dx, both (m, d)."""
+        x = x.clip(*interior(self.box))
+        low, high = self.box
+        has_low, has_high = np.isfinite(self.box)
+        bounded = has_low | has_high
+        logit = np.log(np.where(has_low, x - low, 1) / np.where(has_high, high - x, 1))
+        offset = x - self.centre
+        y = np.where(bounded, logit, np.arcsinh(offset / self.scale))
+        return y, np.where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.sqrt(offset**2 + self.scale**2))
 
-    A slanted mixture is not held to log₂ |A| components, which are too few to go round a ring. A
-    plain one is: with more, it fits the cached points of a sharp edge and fails between them.
-    """
-    n_effective = em_weights(cache).sum()
-    dim = cache.points.shape[1]
-    if not slanted:
-        return min(component_count(n_effective, dim), slots)
-    room = slots * 3 // 4  # The other slots are left for departure 13 to add components.
-    return int(max(1, min(room, affordable(n_effective, dim))))
-
-
-# Departure 12: EM runs on a resample.
-# On the whole cache it is slow, and compiles again each time that the cache grows.
-
-
-def resample(cache: Cache, rng: Generator) -> tuple[Array, Array]:
-    """A chunk of cached points, picked by their EM weights. After that they all weigh the same."""
-    odds = em_weights(cache)
-    return rng.choice(cache.points, CHUNK, p=odds / odds.sum()), np.ones(CHUNK)
-
-
-def refit(
-    frame: Frame, cache: Cache, count: int, slanted: bool, config: Config, rng: Generator
-) -> FramedBlend:
-    """As `fit_mixture`: a new g with `count` components, of either kind."""
-
-    def mixture_from(moments: Moments) -> Any:
-        moments = rows_of(moments, slice(count))  # The empty slots stay empty.
-        fitted = slanted_mixture(moments) if slanted else diagonal_mixture(moments, frame.box)
-        return padded(fitted, config)
-
-    points, weights = resample(cache, rng)
-    located = frame.locate(points)
-    # `unit` is a length on each axis: k-means++ measures in it, and it sets EM's least σ.
-    if slanted:
-        x = located.warped
-        unit = x.std(axis=0) / count + 1 / REACH
-    else:
-        x = located.plain
-        unit = frame.scale
-    seeded = kmeans_plus_plus(x / unit, weights, count, rng)
-    return proposal_from(frame, em(x, weights, seeded, unit, mixture_from), config)
-
-
-# Departure 13: add components where the ratio is highest.
-# A gradient cannot move a component to a place that it does not reach.
-
-NEW_WEIGHT = 0.005  # of an added component
-NARROWER = 0.3  # its log σ is less by this than that of the component that it copies
-
-
-def grown(g: FramedBlend, cache: Cache, extra: int, config: Config) -> FramedBlend:
-    """A new g with `extra` more components, each a copy of the densest one at the worst point."""
-    g = proposal_from(g.frame, g.fitted(), config)  # This also gives it the config's wide weight.
-    cache = hardest(g, cache)
-    located = g.frame.locate(cache.points)
-    x = located.warped if g.blend.slanted else located.plain
-    for _ in range(extra if config.grow else 0):
-        worst = x[np.argmax(cache.log_f - g.log_prob(cache.points))]
-        chunk = np.tile(worst, (CHUNK, 1))  # The E-step is compiled for this shape.
-        densest = np.asarray(e_step(g.blend.fitted, chunk))[: g.n_used(), 0].argmax()
-        fitted = components(g.fitted(), [*range(g.n_used()), densest])
-        fitted.log_weights[-1] = np.log(NEW_WEIGHT)
-        fitted.means[-1] = worst
-        fitted.log_scales[-1] -= NARROWER
-        g = proposal_from(g.frame, fitted, config)
-    return g
-
-
-# Departure 14: sharpen the loss.
-# Once the ratios are close, the loss at β = 1 is nearly their mean, and leaves their peaks
-# standing. So β rises in each refinement. With more axes there are more peaks to lower at once: it
-# rises less.
-#
-# Departure 15: steps that suit any scale.
-# A step of 0.1 is too large for a narrow density and too small for a wide one, and it never
-# settles. So a mean steps in units of its own σ, at a rate that falls. Half as many steps then do.
-#
-# Departure 16: a margin in the tails.
-# A slanted mixture can hug the few cached points of a tail, and leave holes between them. So it is
-# trained on an f that is raised there. The tails hold little mass, so that costs little.
-
-MARGIN_POINTS = 30  # the tails are where the last few points are: this many, times d - 1
-
-
-def tail_margin(cache: Cache, located: Located) -> Array:
-    """What to add to log f at each point: log √(1 + tail_share / share_less_dense).
-
-    Both are shares of f's mass: that which counts as its tails, and that which is less dense than
-    the point, in warped coordinates. So the margin is nearly 0 in the bulk, and grows outward.
-    Without the square root, the raised f would have no integral. For d = 1 there is no margin, as
-    a line leaves no room for holes between points.
-    """
-    tail_share = MARGIN_POINTS * (cache.points.shape[1] - 1) / cache.n_drawn()
-    order = np.argsort(cache.log_f - located.log_slope)
-    weights = em_weights(cache)
-    share_less_dense = np.empty(len(order))
-    share_less_dense[order] = np.cumsum(weights[order]) / weights.sum()
-    return np.log1p(tail_share / share_less_dense.clip(min=1e-7)) / 2
-
-
-def refine_sharply(g: FramedBlend, cache: Cache, config: Config, rng: Generator) -> Envelope:
-    """As `refine`, with departures 14 to 16. Return the best checkpoint, or g if none is better."""
-    checkpoints, stride, size = config.steps
-    soft, sharp = config.sharpness
-    sharp = max(soft, sharp / cache.points.shape[1])
-    betas = np.geomspace(soft, sharp, checkpoints)
-    rates = np.geomspace(*config.learning_rate, checkpoints)
-    located = g.frame.locate(cache.points)
-    log_f = cache.log_f + (tail_margin(cache, located) if g.blend.slanted else 0)
-
-    blend = g.blend
-    memory = fresh_optimizer(blend)
-    checked = [envelope(g, cache)]
-    for rate, beta in zip(rates, betas):
-        rows = rng.integers(len(log_f), size=(stride, size))
-        minibatches = rows_of(located, rows), log_f[rows]
-        blend, memory = descend(blend, memory, minibatches, rate, beta, config.relative_steps)
-        checked.append(envelope(FramedBlend(g.frame, jax.device_get(blend)), cache))
-    return lowest(checked)
-
-
-OTHER_KIND_ABOVE = 0.15  # try the other kind of mixture if misfit / d is above this
-HANDICAP = 0.3  # of a plain mixture, in log Ĉ, once one has failed badly at new points
-
-
-class Plan(NamedTuple):
-    """What one refinement is to do. Departure 20 decides."""
-
-    refit: bool
-    slots: int  # the most components that there may be
-    shaken: bool  # g has failed badly at new points, however well it fitted the cache
-    log_integral: float
-
-
-def refinements(
-    g: FramedBlend, cache: Cache, plan: Plan, config: Config, rng: Generator
-) -> list[Envelope]:
-    """As Alg. 1, lines 16-20: refine the old g, and new ones if the plan is to refit."""
-    extra = min(plan.slots - g.n_used(), 2 + g.n_used() // 3)
-    refined = [refine_sharply(grown(g, cache, extra, config), cache, config, rng)]
-    if not plan.refit:
-        return refined
-
-    def refitted(slanted: bool) -> Envelope:
-        count = refit_count(cache, plan.slots, slanted)
-        new = refit(g.frame, cache, count, slanted, config, rng)
-        return refine_sharply(new, cache, config, rng)
-
-    refined.append(refitted(g.blend.slanted))
-    # The rest is departure 2. It works in departure 1's coordinates, and is switched off with it.
-    if config.wide_weight == 0:
-        return refined
-    best = lowest(refined).log_bound
-    # A plain mixture can fit the cached points of a tail or a ridge, and yet be shaken by the next
-    # batch. If that was just before a refit, a slanted one that fits nearly as well is preferred.
-    if plan.shaken and not g.blend.slanted:
-        slanted = refitted(slanted=True)
-        return [slanted] if slanted.log_bound < best + HANDICAP else refined
-    if best - plan.log_integral > OTHER_KIND_ABOVE * len(g.frame.centre):
-        refined.append(refitted(not g.blend.slanted))
-    return refined
-
-
-# ---- The rounds: what the loop keeps, and when it acts ----
-#
-# Departure 17: probes.
-# A tight g seldom draws beyond its last component, and the wide ones spread too thinly to hit a
-# narrow ridge. So its far end is lost in silence. We test each new g at points from a blurred copy.
-# They are never accepted, but they can raise Ĉ.
-
-BLUR = 0.8  # added to each log σ
-SLIGHT = 1e-3  # the probes that we ignore stand for less than this share of the mass, all together
-MOST_WASTED = 8000  # evaluations that count toward probes: more probes reach little farther
-
-
-def probe_count(wasted: float, config: Config) -> int:
-    """A share of the evaluations that are wasted, so that an easy density pays for few probes."""
-    return int(config.probes * min(wasted, MOST_WASTED))
-
-
-def probe(target: Target, g: FramedBlend, size: int, log_integral: float, rng: Generator) -> Cache:
-    """Evaluate f at draws from a copy of g with wider components, all of equal weight."""
-
-    def blurred(mixture: Any, weight: float) -> Any:
-        log_weights = np.where(mixture.log_weights > -np.inf, np.log(weight), -np.inf)
-        return mixture._replace(log_weights=log_weights, log_scales=mixture.log_scales + BLUR)
-
-    # A Blend scales the fitted weights by what the wide ones leave, and that makes them all equal.
-    wide = blurred(g.blend.wide, 1 / (len(g.blend.wide.means) + g.n_used()))
-    blend = Blend(wide, blurred(g.blend.fitted, 1 / g.n_used()))
-    copy = FramedBlend(g.frame, blend)
-    x = copy.draw(size, rng)
-    log_f = target(x)
-    log_importance = log_f - copy.log_prob(x)
-    matters = log_importance > log_integral + np.log(SLIGHT)
-    return rows_of(Cache(x, log_f, log_importance), matters)
-
-
-# Departure 18: decide again when the bound rises.
-# A draw that passed under too low a Ĉ is wrong, and the paper only checks for that afterwards. We
-# keep each draw's u, and revoke the draw if a cached point shows that its g needed a higher Ĉ. What
-# is left is just what that higher Ĉ would have accepted from the start.
-
-
-class Accepted(NamedTuple):
-    """The draws of one round."""
-
-    points: Array
-    log_f: Array
-    ceiling: Array  # log(f / (u g)): the highest log Ĉ under which the draw passes line 13
-
-
-class Draws(NamedTuple):
-    """The paper's A: for each round, its g, the Ĉ that it is held to, and the draws that stand."""
-
-    rounds: tuple[tuple[Envelope, Accepted], ...] = ()
-    n_revoked: int = 0
-
-    def size(self) -> int:
-        return sum(len(accepted.log_f) for _, accepted in self.rounds)
-
-    def plus(self, state: State, batch: Batch) -> Self:
-        candidates = Accepted(batch.points, batch.log_f, batch.log_ratio - batch.log_u)
-        accepted = rows_of(candidates, np.flatnonzero(batch.accepted))
-        return self._replace(rounds=(*self.rounds, (Envelope(state.g, state.log_bound), accepted)))
-
-    def decided_again(self, cache: Cache) -> "Draws":
-        """Hold each draw to the highest ratio that its g has had, in any round or on the cache."""
-        # Ĉ never falls while g stays the same, so the last bound of each g is its highest.
-        last_bounds = {used.g: used.log_bound for used, _ in self.rounds}
-        bounds = {g: max(last, envelope(g, cache).log_bound) for g, last in last_bounds.items()}
-        rounds = []
-        n_revoked = self.n_revoked
-        for used, accepted in self.rounds:
-            stands = accepted.ceiling >= bounds[used.g]
-            if not stands.all():  # Most rounds lose nothing, and need no copy.
-                accepted = rows_of(accepted, np.flatnonzero(stands))
-            n_revoked += len(stands) - len(accepted.log_f)
-            rounds.append((Envelope(used.g, bounds[used.g]), accepted))
-        return Draws(tuple(rounds), n_revoked)
-
-
-class Integral(NamedTuple):
-    """The estimate of ∫f: the mean of f / g over all the candidates from the latest g."""
-
-    g: FramedBlend | None
-    size: int = 0
-    log_sum: float = -np.inf
-    log_sum_of_squares: float = -np.inf
-
-    def plus(self, state: State, batch: Batch) -> "Integral":
-        old = self if state.g is self.g else Integral(state.g)
-        ratio = np.exp(batch.log_ratio - state.log_bound)
-        return Integral(
-            state.g,
-            old.size + len(ratio),
-            np.logaddexp(old.log_sum, np.log(ratio.sum()) + state.log_bound),
-            np.logaddexp(old.log_sum_of_squares, np.log(np.sum(ratio**2)) + 2 * state.log_bound),
+    def backward(self, y: Array) -> Array:
+        low, high = self.box
+        has_low, has_high = np.isfinite(self.box)
+        gap = (high - low) * special.expit(-abs(y))  # From the nearer bound, x keeps its digits.
+        between = np.where(y < 0, low + gap, high - gap)
+        return np.select(
+            [has_low & has_high, has_low, has_high],
+            [between, low + np.exp(y), high - np.exp(-y)],
+            self.centre + self.scale * np.sinh(y),
         )
 
-    def log_mean(self) -> float:
-        return float(self.log_sum - np.log(self.size))
 
-    def error(self) -> float:
-        """The standard error of `log_mean`."""
-        variance = np.exp(self.log_sum_of_squares - 2 * self.log_sum) - 1 / self.size
-        return float(np.sqrt(abs(variance)))
+def only(box: Box, kept: Array) -> Box:
+    """The box with only some of its bounds. `kept` has shape (2, d)."""
+    return Box(*np.where(kept, box, [[-np.inf], [np.inf]]))
+
+
+def warp_at(box: Box, centre: Array, width: Array, bend: float) -> Warp:
+    """A warp for mass of this centre and width. With a lesser bend, it keeps more ridges straight.
+
+    It heeds the bounds within `bend` widths. At FULL_BEND, its asinh is straight for one width.
+    """
+    near = abs(box - centre) < bend * width
+    return Warp(only(box, near), centre, width * (FULL_BEND / bend) ** 2)
+
+
+# Departure 5: full covariances.
+# Diagonal Gaussians follow a slanted ridge as a staircase follows a ramp. The paper gave up full
+# covariances because they are hard to truncate. But a warp takes the near bounds to infinity, and
+# the little that falls beyond a far one is rejected without an evaluation.
+
+STEP = 0.05  # of a mode's widths, for finite differences
+CHUNK = 2048  # JAX compiles again for each new shape, so points go through in chunks of one size
+
+
+class Gaussians(NamedTuple):
+    """A mixture in which, under component k, z = W_k y - b_k is standard normal."""
+
+    log_weights: Array  # (K,)
+    whiteners: Array  # W, (K, d, d): lower triangular, with a positive diagonal
+    offsets: Array  # b, (K, d)
+
+    @jax.jit
+    def log_components(self, y: Array) -> Array:
+        """log(w_k det W_k N(z | 0, I)), shape (K, m)."""
+        peaks = self.whiteners.diagonal(axis1=1, axis2=2) / np.sqrt(2 * np.pi)
+        total = self.log_weights[:, None] + jnp.log(peaks).sum(axis=1, keepdims=True)
+        # One axis at a time, as an array of shape (K, d, m) is twice as slow.
+        for axis in range(y.shape[1]):
+            z = self.whiteners[:, axis] @ y.T - self.offsets[:, axis, None]
+            total -= z**2 / 2
+        return total
+
+    @jax.jit
+    def log_prob(self, y: Array) -> Array:
+        return jax.nn.logsumexp(self.log_components(y), axis=0)
+
+    def draw(self, size: int, rng: Generator) -> Array:
+        """Points (size, d): y = W⁻¹ (z + b)."""
+        k = rng.choice(len(self.offsets), size, p=np.exp(self.log_weights))
+        roots = np.linalg.inv(self.whiteners)
+        return np.einsum("mij,mj->mi", roots[k], rng.normal(self.offsets[k]))
+
+    def padded(self, least: int) -> "Gaussians":
+        """The same mixture, filled up to one of a few sizes with components of weight zero."""
+        count = len(self.log_weights)
+        slots = np.arange(max(least, 2 ** (count - 1).bit_length()))
+        full = rows_of(self, slots % count)
+        return full._replace(log_weights=np.where(slots < count, full.log_weights, -np.inf))
+
+
+def centred(weights: Array, means: Array, whiteners: Array) -> Gaussians:
+    """The mixture in which z = W_k (y - μ_k). The weights need not sum to 1."""
+    offsets = np.einsum("kij,kj->ki", whiteners, means)
+    return Gaussians(np.log(weights / weights.sum()), whiteners, offsets).padded(4)
+
+
+def gaussians(weights: Array, means: Array, covariances: Array) -> Gaussians:
+    """The mixture with these weights (K,), means (K, d) and covariances (K, d, d)."""
+    jitter = 1 + 1e-12 * np.eye(means.shape[1])
+    whiteners = np.tril(np.linalg.inv(np.linalg.cholesky(covariances * jitter)))
+    return centred(weights, means, whiteners)
+
+
+def in_chunks(function: Callable, x: Array) -> Array:
+    """A function of points, a chunk at a time. The last chunk is filled up with repeats."""
+    count = max(1, math.ceil(len(x) / CHUNK))
+    chunks = np.resize(x, (count, CHUNK, x.shape[1]))
+    return np.concatenate(list(map(function, chunks)))[: len(x)]
+
+
+@dataclass(frozen=True, eq=False)
+class Warped:
+    """A proposal g: a mixture in coordinates of its own."""
+
+    warp: Warp
+    mixture: Gaussians
+
+    def log_prob(self, x: Array) -> Array:
+        y, slopes = self.warp.forward(x)
+        return in_chunks(jax.device_put(self.mixture).log_prob, y) + np.log(slopes).sum(axis=1)
+
+    def draw(self, size: int, rng: Generator) -> Array:
+        return self.warp.backward(self.mixture.draw(size, rng))
+
+
+def wide_components(box: Box, centre: Array, scale: Array) -> Warped:
+    """Departure 4's Gaussians, for mass at this centre."""
+    warp = warp_at(box, centre, scale, FULL_BEND)
+    means, _ = warp.forward(np.tile(centre, (len(WIDE_SCALES), 1)))
+    covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(len(centre)))
+    return Warped(warp, gaussians(np.ones(len(means)), means, covariances))
+
+
+def covariance_at(target: Target, mode: Mode) -> Array:
+    """Minus the inverse Hessian of the height, (d, d), or failing that, the squared widths."""
+
+    def gradient(z: Array) -> Array:
+        return optimize.approx_fprime(z, lambda z: heights(target, mode.peak + z * mode.scale)[0], STEP)
+
+    hessian = np.atleast_2d(optimize.approx_fprime(0 * mode.peak, gradient, STEP))
+    if not (np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
+        return np.diag(mode.scale**2)
+    curvatures, directions = np.linalg.eigh(hessian)
+    root = (directions / np.sqrt(abs(curvatures) + 1e-12)).T * mode.scale
+    return root.T @ root
+
+
+def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
+    """An equal mixture, with a Gaussian on each rung of each mode; and the wide components."""
+    peaks, covariances = [], []
+    for mode in modes:
+        smooth = len(mode.rungs) == 1 and len(modes) <= RANKED
+        for rung in reversed(mode.rungs):
+            peaks.append(mode.peak)
+            covariances.append(covariance_at(target, mode) if smooth else np.diag(rung**2))
+    centre = peaks[0]
+    sigma = np.sqrt(covariances[0].diagonal())
+    warp = warp_at(target.box, centre, sigma, SLIGHT_BEND)
+    means, slopes = warp.forward(np.array(peaks))
+    mixture = gaussians(np.ones(len(peaks)), means, slopes[:, None] * covariances * slopes[..., None])
+    return Warped(warp, mixture), wide_components(target.box, centre, sigma)
+
+
+# ---- The stack ----
+#
+# Departure 6: proposals are laid on top of one another, and never thrown away.
+# In Algorithm 1, one bad point raises Ĉ for every later candidate, and shows that some of the
+# earlier draws were wrong. The stack needs no Ĉ until the end.
+#
+# Rejection sampling throws points evenly under the graph of C g, and keeps those under f. Picture
+# it the other way round: the envelope G stays still, and f swells beneath it. At time T it is T f.
+# A point at x with altitude v is swallowed at the time τ = v / f(x). So long as T f stays under G,
+# the points are swallowed at random from all over f: in order of time, they are independent draws.
+# f first touches G at T = min G / f, which is line 10's supremum upside down.
+#
+# If fewer than n points have been swallowed by then, we need more room. So we lay m g on top of G,
+# and throw points into the new *layer* alone: a Poisson number with mean m, each at x ~ g, with
+# altitude v = G(x) + u m g(x). With a Poisson number, what lies in one layer says nothing of what
+# lies in the next. So we may choose m and g after looking at all the points below, and the whole is
+# still an even scatter under the new G. (Maddison, "A Poisson process model for Monte Carlo", 2016,
+# has this view of sampling.)
+#
+# A hole in the envelope now only holds up the clock, until a small layer fills it. No draw is
+# revoked, and no g reverted.
+
+CACHE_SIZE = 2**18  # candidates. Of a larger stack we cache a random share, and the worst covered.
+
+
+Stack = Counter  # G = Σ m g, as a mass m for each proposal g. A layer is a small Stack too.
+
+
+def scaled(stack: Stack, mass: float) -> Stack:
+    """The stack of the same shape with this total mass: the number of candidates to expect."""
+    return Stack({g: m * mass / stack.total() for g, m in stack.items()})
+
+
+def log_altitude(stack: Stack, x: Array) -> Array:
+    """log G(x), shape (m,)."""
+    total = np.full(len(x), -np.inf)
+    for g, mass in stack.items():
+        total = np.logaddexp(total, np.log(mass) + g.log_prob(x))
+    return total
+
+
+def draw_from(stack: Stack, size: int, rng: Generator) -> Array:
+    """Points (size, d) from G, grouped by proposal."""
+    counts = rng.multinomial(size, list(scaled(stack, 1).values()))
+    return np.concatenate([g.draw(count, rng) for g, count in zip(stack, counts)])
+
+
+class Arrivals(NamedTuple):
+    """The candidates at which f > 0, and the times at which they are swallowed."""
+
+    points: Array  # (m, d)
+    log_f: Array  # (m,)
+    log_times: Array  # (m,): log τ
+
+
+class Cached(NamedTuple):
+    """The paper's A ∪ R, and the search's points, each with the time at which f touches G there."""
+
+    points: Array  # (m, d)
+    log_f: Array  # (m,), as are the rest
+    log_touch: Array  # log(G / f)
+    tickets: Array  # uniform on (0, 1) for a candidate, and infinite for any other point
+
+    def worst(self, count: int) -> Array:
+        """Which points are among the `count` that f touches first."""
+        share = min(1, count / len(self.points))
+        return self.log_touch <= np.quantile(self.log_touch, share, method="higher")
 
 
 class Run(NamedTuple):
     """What the rounds so far have produced."""
 
-    state: State
-    cache: Cache
-    draws: Draws
-    integral: Integral
-    history: tuple[Round, ...]
+    stack: Stack
+    cache: Cached
+    arrivals: Arrivals
+    n_candidates: int = 0
+    n_in_box: int = 0
 
-    def acceptance(self) -> float:
-        """∫f / Ĉ: the share of its candidates that g can expect to have accepted."""
-        return np.exp(np.clip(self.integral.log_mean() - self.state.log_bound, -30, 0))
+    def log_time(self) -> float:
+        """log T, for the last T at which G ≥ T f at every cached point."""
+        return self.cache.log_touch.min()
 
-    def waste(self) -> float:
-        return 1 - self.acceptance()
+    def arrived_by(self, log_time: float) -> int:
+        return int(np.count_nonzero(self.arrivals.log_times <= log_time))
 
-    def plus(self, state: State, batch: Batch, cache: Cache) -> "Run":
-        """The run after one more batch."""
-        draws = self.draws.plus(state, batch)
-        integral = self.integral.plus(state, batch)
-        return Run(state, cache, draws, integral, self.history)
+    def n_draws(self) -> int:
+        return self.arrived_by(self.log_time())
 
-    def recorded(self, n_evaluations: int) -> Self:
-        """The run with its latest round added to the history."""
-        latest = Round(self.state.g, self.state.log_bound, self.draws.size(), n_evaluations)
-        return self._replace(history=(*self.history, latest))
-
-    def probed(self, probes: Cache) -> Self:
-        """The run with these points in its cache, and under its Ĉ."""
-        log_bound = max(self.state.log_bound, envelope(self.state.g, probes).log_bound)
-        state = self.state._replace(log_bound=log_bound)
-        return self._replace(state=state, cache=self.cache.plus(probes))
+    def log_masses(self) -> Array:
+        """The part of ∫f that each cached point stands for: f / G, if all candidates are cached."""
+        share = min(1, CACHE_SIZE / self.stack.total())
+        return np.where(self.cache.tickets < share, -self.cache.log_touch - np.log(share), -np.inf)
 
 
-SPARE_CANDIDATES = 16  # so that the last few draws do not take a round each
+def bare_ground(points: Array, log_f: Array) -> Run:
+    """A run with no layers yet, that knows f at these points."""
+    never = np.full(len(points), np.inf)
+    no_arrivals = rows_of(Arrivals(points, log_f, never), [])
+    return Run(Stack(), Cached(points, log_f, log_touch=-never, tickets=never), no_arrivals)
 
 
-class Quota(NamedTuple):
-    """The draws that a run is to make, and the evaluations that it takes to make them."""
+def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
+    """As Alg. 1, lines 7-13: put a layer on the stack, and fill it with candidates."""
+    drawn = draw_from(layer, rng.poisson(layer.total()), rng)
+    x, log_f = visit(target, drawn)
+    log_below = log_altitude(run.stack, x) - log_f
+    log_thickness = log_altitude(layer, x) - log_f
+    log_u = np.log(rng.random(len(x)))
+    # τ = (G + u m g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
+    log_times = np.logaddexp(log_below, log_u + log_thickness)
+    arrivals = joined([run.arrivals, Arrivals(x, log_f, log_times)])
 
-    n: int  # the draws that the user asked for
-    goal: int  # the draws that we make: see departure 21
-    target: Target
-    searched: int  # the target's count when the loop began
-    n_earlier: int  # as in Start
-
-    def spent(self) -> int:
-        """The evaluations since the search. Those of earlier runs count if they were cached."""
-        return self.n_earlier + self.target.count - self.searched
-
-    def needed(self, run: Run) -> float:
-        """The evaluations that the missing draws should take, or as many as are left."""
-        expected = (self.goal - run.draws.size()) / run.acceptance() + SPARE_CANDIDATES
-        return min(expected, self.target.budget - self.target.count)
-
-    def is_met(self, run: Run) -> bool:
-        if self.target.count < self.target.budget:
-            return run.draws.size() >= self.goal
-        return run.draws.size() >= max(self.n, 1)  # With no evaluations left, n draws will do.
-
-
-# Departure 19: batches start smaller, and grow.
-# The first g is poor, so a first batch of 500 log(K + 1) is mostly wasted. And a long run in
-# batches of that size spends its time on book-keeping.
-
-LEAST_PER_MEAN = 4  # candidates for each number in μ, or a large mixture learns nothing from them
-LARGEST_BATCH = 2**18
+    # The layer raises G at the old points too.
+    stack = run.stack + layer
+    old = run.cache
+    raised = np.logaddexp(old.log_touch, log_altitude(layer, old.points) - old.log_f)
+    new = Cached(x, log_f, np.logaddexp(log_below, log_thickness), rng.random(len(x)))
+    cache = joined([old._replace(log_touch=raised), new])
+    lucky = cache.tickets < CACHE_SIZE / stack.total()
+    cache = rows_of(cache, lucky | cache.worst(CACHE_SIZE // 8))
+    n_in_box = run.n_in_box + target.box.contains(drawn).sum()
+    return Run(stack, cache, arrivals, run.n_candidates + len(drawn), n_in_box)
 
 
-def batch_size(run: Run, quota: Quota, config: Config) -> int:
-    """A quarter of the evaluations spent so far if g is good, but no more than are needed."""
-    means = run.state.g.fitted().means
-    least = max(config.batch_size * np.log(len(means) + 1), LEAST_PER_MEAN * means.size)
-    most = min(quota.spent() / 4 * run.acceptance(), LARGEST_BATCH)
-    return int(np.clip(quota.needed(run), 1, max(least, most)))
+# ---- The next layer: the paper's step, on what is still uncovered ----
+#
+# To reach a time T, the stack must yet cover the *rest*, (T f - G)₊. We treat that as the paper
+# treats f: fit a mixture g to it by EM, and refine g so as to lower the highest ratio rest / g.
+# That ratio is then the mass to lay.
 
 
-# Departure 20: refine only while it saves evaluations.
-# Refinement is most of a run's time, and the paper does it in many rounds to no gain. We wait
-# longer after each one, unless Ĉ springs a surprise. That stands in for line 9's trigger, so C_low
-# goes unused. We also drop line 15's second trigger, log |A| > 2K, which refits in every round for
-# as long as a small mixture is the best.
+class Rest(NamedTuple):
+    """The cached points at which the rest is positive."""
 
-LEAST_SAVING = 200  # evaluations that a refinement must be able to save
-SHAKEN_BY = 1.0  # a rise in log Ĉ
-MORE_SLOTS_ABOVE = 0.05  # the slots may double if misfit / d is above this
+    points: Array  # (m, d)
+    log_rest: Array  # (m,)
+    log_masses: Array  # (m,): the part of the rest's integral that each point stands for
 
+    def mass(self) -> float:
+        return np.exp(self.log_masses).sum()
 
-class Schedule(NamedTuple):
-    """What the last refinement left behind. Time is counted in evaluations since the search."""
-
-    log_bound: float
-    wait_until: float
-    last_refit: int = 0
-
-    def rise(self, run: Run) -> float:
-        return run.state.log_bound - self.log_bound
-
-    def misfit(self, run: Run) -> float:
-        """log(Ĉ / ∫f), on the points that g was refined on."""
-        return self.log_bound - run.integral.log_mean()
-
-    def surprised(self, run: Run, config: Config) -> bool:
-        """Whether the rise is over half of the waste. A small rise r wastes a share r more."""
-        return self.rise(run) > config.min_gain + run.waste() / 2
-
-    def is_due(self, run: Run, quota: Quota, config: Config) -> bool:
-        """As Alg. 1, line 18: whether to refine now."""
-        waited = quota.spent() >= self.wait_until
-        could_save = run.waste() * quota.needed(run)
-        worthwhile = could_save > max(config.min_gain * quota.goal, LEAST_SAVING)
-        has_seen_mass = run.integral.log_mean() > -np.inf
-        return (waited or self.surprised(run, config)) and worthwhile and has_seen_mass
-
-    def plan(self, run: Run, spent: int, config: Config) -> Plan:
-        """As Alg. 1, line 15: whether to refit as well, and with how many slots."""
-        first = self.last_refit == 0
-        time_to_refit = first or spent >= config.refit_growth * self.last_refit
-        shaken = not first and self.rise(run) > SHAKEN_BY
-        # More components help only a g that cannot fit the cache, and only if there are points
-        # to spare. With too few, it fits those and fails at the next.
-        g = run.state.g
-        dim = len(g.frame.centre)
-        stiff = self.misfit(run) > MORE_SLOTS_ABOVE * dim
-        points_to_spare = affordable(run.cache.n_drawn(), dim) > 3 * g.n_used()
-        slots = g.n_slots()
-        is_full = g.n_used() == slots
-        if stiff and points_to_spare and is_full and slots < config.slots[1]:
-            slots *= 2
-        return Plan(time_to_refit, slots, shaken, run.integral.log_mean())
-
-    def after(self, plan: Plan, run: Run, state: State, spent: int, config: Config) -> "Schedule":
-        """The schedule once this plan has taken the run to a new state."""
-        gained = run.state.log_bound - state.log_bound > max(config.min_gain, run.waste() / 10)
-        short_pause, long_pause = config.pauses
-        wait_until = spent * (short_pause if gained else long_pause)
-        return Schedule(state.log_bound, wait_until, spent if plan.refit else self.last_refit)
+    def n_weighed(self) -> int:
+        return np.isfinite(self.log_masses).sum()
 
 
-# Departure 21: a least number of draws.
-# A run for ten draws would end before Ĉ had seen enough of f. We make more, and return the first n.
+def rest_at(run: Run, log_time: Array) -> Rest:
+    points, log_f, log_touch, _ = run.cache
+    # The rest is f times T - G / f. Where that is negative, its log is NaN.
+    log_excess = log_time + np.log(-np.expm1(log_touch - log_time))
+    rest = Rest(points, log_excess + log_f, log_excess + run.log_masses())
+    return rows_of(rest, log_excess > -np.inf)
 
 
-def goal_for(n: int, start: Start, config: Config) -> int:
-    """The draws to make. On resuming, each cached candidate counts as one made already."""
-    return max(n, 1, config.min_draws - start.n_earlier)
+def time_for(goal: int, run: Run) -> float:
+    """log T, for the T by which `goal` draws should have arrived. Arrivals grow about as T does."""
+    log_time = run.log_time()
+    for _ in range(6):
+        missing = rest_at(run, log_time).mass()
+        # Those in the rest are yet to be drawn, so allow for two standard deviations of bad luck.
+        spare = 2 * np.sqrt(min(missing, goal) + 4)
+        log_time += np.log((goal + spare) / (1 + run.arrived_by(log_time) + missing))
+    return max(log_time, np.nextafter(run.log_time() + 4 / goal, np.inf))
+
+
+# Departure 7: a fit that suits any scale.
+# The cached points already follow G, so with the paper's weights f, EM fits the product f G, which
+# is too narrow. We weigh by rest / G. In refinement, a step of 0.1 is too large for a narrow density
+# and too small for a wide one, so we step in each component's own z, at a rate that falls. And once
+# the ratios are close, the paper's loss is nearly their mean, and leaves their peaks standing. So
+# ours is ⟨softmax(β α), α⟩, with a β that rises.
+
+
+def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
+    """As `fit_mixture`, with full covariances, in a warp's coordinates."""
+    y, _ = warp.forward(x)
+    unit = y.std(axis=0) + NEAREST
+    least_covariance = np.diag(unit / count / 1000) ** 2
+    responsibilities = kmeans_plus_plus(y / unit, np.ones(len(y)), count, rng)
+    for _ in range(EM_STEPS):
+        # The M-step.
+        totals = responsibilities.sum(axis=1) + NEAREST
+        shares = responsibilities / totals[:, None]
+        means = shares @ y
+        offsets = y.T - means[..., None]  # (K, d, m)
+        covariances = shares[:, None] * offsets @ offsets.mT
+        mixture = gaussians(totals, means, covariances + least_covariance).padded(slots)
+        # The E-step.
+        responsibilities = special.softmax(np.asarray(mixture.log_components(y))[:count], axis=0)
+    return Warped(warp, mixture)
+
+
+def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
+    """As Alg. 1, line 16: a new g, fitted to points that are picked by their masses."""
+    # Cap the odds at the √m-th highest, so that a few points cannot rule.
+    cap = np.sort(rest.log_masses)[-math.isqrt(rest.n_weighed())]
+    odds = np.exp(np.minimum(rest.log_masses - cap, 0))
+    x = rng.choice(rest.points, CHUNK, p=odds / odds.sum())
+    # K' leaves each component 15 d points, as in the paper. Its log₂ |A| are too few for a ring.
+    count = int(np.clip(odds.sum() / (POINTS_PER_AXIS * x.shape[1]), 1, slots))
+    centre = np.median(x, axis=0)
+    width = 1.5 * np.median(abs(x - centre), axis=0) + NEAREST
+    # A warp straightens some ridges and bends others, so we try two, and keep the likelier fit.
+    warps = [warp_at(box, centre, width, bend) for bend in (SLIGHT_BEND, FULL_BEND)]
+    fits = [em(x, warp, count, slots, rng) for warp in warps]
+    return max(fits, key=lambda g: g.log_prob(x).sum())
+
+
+def moved(mixture: Gaussians, step: Gaussians) -> Gaussians:
+    """Add a step to each log w, and turn each z into M z - a, where M is near I and a is near 0."""
+    identity = jnp.eye(mixture.offsets.shape[1])
+    turns = jnp.tril(step.whiteners, -1) + identity * jnp.exp(step.whiteners)
+    return Gaussians(
+        jax.nn.log_softmax(mixture.log_weights + step.log_weights),
+        turns @ mixture.whiteners,
+        jnp.einsum("kij,kj->ki", turns, mixture.offsets) + step.offsets,
+    )
+
+
+@jax.jit
+def descend_sharply(
+    mixture: Gaussians, memory: optax.OptState, y: Array, log_f: Array, rate: float, beta: float
+) -> tuple:
+    """As `descend`. The gradient is with respect to a step, taken where that step is zero."""
+
+    def loss(step: Gaussians) -> Array:
+        log_ratio = log_f - moved(mixture, step).log_prob(y)
+        return jax.nn.softmax(beta * log_ratio) @ log_ratio
+
+    gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
+    step, memory = optax.adabelief(rate, eps=1e-5).update(gradient, memory)
+    return moved(mixture, step), memory
+
+
+def in_warp(warp: Warp, rest: Rest) -> Seen:
+    """The rest, as a density in a warp's coordinates."""
+    y, slopes = warp.forward(rest.points)
+    return Seen(y, rest.log_rest - np.log(slopes).sum(axis=1))
+
+
+def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -> Warped:
+    """As Algorithm 3. With more axes there are more peaks to lower at once, so β rises less."""
+    stages, steps, size = config.steps
+    steps *= stages
+    soft, sharp = config.sharpness
+    betas = np.geomspace(soft, max(soft, sharp / rest.points.shape[1]), steps)
+    rates = np.geomspace(*config.learning_rate, steps)
+    y, log_rest = in_warp(g.warp, rest)
+    mixture = g.mixture.padded(slots)
+    memory = OPTIMIZER.init(mixture)
+    for rate, beta in zip(rates, betas):
+        rows = rng.integers(len(y), size=size)
+        mixture, memory = descend_sharply(mixture, memory, y[rows], log_rest[rows], rate, beta)
+    return Warped(g.warp, jax.device_get(mixture))
+
+
+# Departure 8: patches.
+# A gradient cannot move a component to a place that it does not reach, and one point there may set
+# the mass of a whole layer. It is cheaper to give that point a small Gaussian of its own.
+
+PATCH = 8  # candidates
+
+
+def patches_at(points: Rest, g: Warped) -> Warped:
+    """A copy of g's densest component at each point, narrowed until it clears the rest by half."""
+    y, log_rest = in_warp(g.warp, points)
+    densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
+    whiteners = g.mixture.whiteners[densest]
+    log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * np.pi)).logabsdet
+    lifts = np.maximum(0, log_rest + np.log(1.5 / PATCH) - log_peaks)
+    whiteners *= np.exp(lifts / y.shape[1])[:, None, None]
+    return Warped(g.warp, centred(np.ones(len(y)), y, whiteners))
+
+
+def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
+    """The lightest layer that covers the rest at every cached point: m g first, then any patches."""
+    log_ratio = np.fmin(rest.log_rest - g.log_prob(rest.points), 200)
+    worst = np.argsort(-log_ratio)
+    # With j patches, m is the next highest ratio, and a little more against rounding.
+    masses = np.append(np.exp(log_ratio[worst] + 1e-9), 0)[: most_patches + 1]
+    count = np.argmin(masses + PATCH * np.arange(len(masses)))
+    layer = Stack({g: masses[count]})
+    if count:
+        layer[patches_at(rows_of(rest, worst[:count]), g)] = PATCH * count
+    return layer
+
+
+# Departure 9: caution, once f has sprung a surprise.
+# A tight stack hugs the points seen, and seldom draws beyond the last of them. So the far end of a
+# bent ridge is lost in silence. Such an f gives itself away early, with a hole so deep that it holds
+# up nearly all of the draws. From then on we ask the stack to cover more than f in the tails, where
+# there is little mass to pay for. And we add *probes*: candidates from blurred copies of g and the
+# patches. *Caution* runs from 0 to 1, and scales both.
+
+MARGIN_POINTS = 40  # the tails are where the last few draws are: this many, times d - 1
+BLUR = np.e  # a blurred component is this many times as wide
+PROBES = 1500
+
+
+def blurred(g: Warped) -> Warped:
+    """A copy of g with wider components, all of one weight."""
+    log_weights, whiteners, offsets = g.mixture
+    equal = special.log_softmax(np.zeros_like(log_weights))
+    return Warped(g.warp, Gaussians(equal, whiteners / BLUR, offsets / BLUR))
+
+
+def tail_margin(run: Run, box: Box, tail_share: float) -> Array:
+    """What to add to log f at each cached point: log √(1 + tail_share / share_lower).
+
+    Both are shares of f's mass: that which counts as its tails, and that which has a lower height
+    than the point. So the margin is nearly 0 in the bulk, and grows outward. Without the square
+    root, the raised f would have no integral.
+    """
+    order = np.argsort(run.cache.log_f + log_gaps(box, run.cache.points))
+    share_lower = np.cumsum(special.softmax(run.log_masses())[order])[order.argsort()]
+    return np.log1p(tail_share / np.fmax(share_lower, 1e-7)) / 2
+
+
+# Departure 10: refit only while that saves evaluations, and lay a poor fit only in part.
+# Refinement is most of a run's time, and the paper does it in many rounds to no gain. What a layer
+# puts above T f is wasted for good, but a thin layer stays below, and its points teach the next fit.
+
+GROWTH = 2  # a layer has at most this many times the mass of the stack
+
+
+def best_cover(
+    g: Warped, rest: Rest, box: Box, trifle: float, config: Config, rng: Generator
+) -> Stack:
+    """As Alg. 1, lines 15-24: cover the rest with the latest g as it is, or refined, or a new one."""
+    dim = len(box.low)
+    slots = max(len(g.mixture.offsets), config.slots[0] * min(dim, 2))
+    most_patches = slots if config.grow else 0
+    best = cover(g, rest, most_patches)
+    if best.total() < rest.mass() + trifle or rest.n_weighed() < 30 * dim:
+        return best
+    starts = [g, fitted(rest, box, slots, rng)]
+    covers = [cover(refined(each, rest, slots, config, rng), rest, most_patches) for each in starts]
+    return min(best, *covers, key=Stack.total)
+
+
+def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float:
+    """How much to lay of a cover with this cost. `ideal` is what a perfect one would cost."""
+    if cost > ideal + trifle:
+        # The worse the fit, the less of it. And leave a quarter of the rest for the next to fit.
+        trust = max(np.sqrt(ideal / cost), 0.25)
+        most = min(trust * most, max(0.75 * ideal, trifle))
+    return min(1, most / cost)
 
 
 # ---- Checks for trouble ----
 #
 # These are not departures: they change no draw, but stop a run or doubt it.
 
-ABSURD = 1e18  # for log ∫f
+ABSURD = 1e18  # for log f
 UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
-FIRST_YIELD = 0.01  # the draws per evaluation that we ask for when patience first runs out
-LAST_YIELD = 0.05  # the most that we ever ask for
+MOST_ROUNDS = 200
+TOP = 30  # the highest candidates, which show whether f has a pole
+UNFORESEEN = 2.5  # a point is that, if log f is this far above what the first layer led us to expect
 
 
 def doubts_of_search(findings: Findings) -> Iterator[str]:
@@ -1979,10 +1496,11 @@ def doubts_of_search(findings: Findings) -> Iterator[str]:
             "the highest. Give tighter bounds or hints, or search harder with "
             "config=Config(scouts=500) and max_evaluations=10**7"
         )
-    # A mode of an absurd mass is no pole, but an overflow. `check_proper` names its causes.
-    for mode in (mode for mode in findings.modes if mode.log_mass < ABSURD):
-        share = np.exp(mode.log_masses[0] - findings.modes[0].log_mass)
-        if share < UNRESOLVED_SHARE or not unresolved(mode.peak, mode.scales[0]):
+    if findings.modes[0].log_mass > ABSURD:
+        raise SamplingError(IMPROPER)
+    for mode in findings.modes:
+        share = np.exp(mode.log_core_mass - findings.modes[0].log_mass)
+        if share < UNRESOLVED_SHARE or not unresolved(mode.peak, mode.rungs[0]):
             continue
         if share > 0.25:
             raise SamplingError(
@@ -1992,138 +1510,174 @@ def doubts_of_search(findings: Findings) -> Iterator[str]:
         yield f"mass lies nearer the pole at {mode.peak} than float64 resolves. Move it to 0"
 
 
-def share_of_mass(cache: Cache, marked: Array) -> float:
-    """Roughly, the share of f's mass at the cached points that are `marked` (m, d) on any axis."""
-    weights = np.exp(cache.log_importance - cache.log_importance.max(initial=-np.inf))
-    return weights[marked.any(axis=1)].sum() / weights.sum()
+IMPROPER = (
+    "the density seems improper, or too heavy. Look for a lost minus sign, a pdf for a log-pdf, "
+    "a 1/x tail or pole, an unused axis, or a finite number in place of -inf"
+)
 
 
-def gaps_to(box: Box, x: Array) -> Array:
-    """From each point to the nearer bound on each axis, shape (m, d)."""
-    return np.minimum(x - box.low, box.high - x)
+def share_outside(run: Run, box: Box) -> float:
+    """The share of f's mass that is outside this box."""
+    return special.softmax(run.log_masses()) @ ~box.contains(run.cache.points)
 
 
-def check_proper(target: Target, run: Run) -> None:
+def check_proper(target: Target, run: Run, wide: Warped) -> None:
     """Refuse a density that has no integral, or that is +inf beside its mass."""
-    log_integral = run.integral.log_mean()
-    frame = run.state.g.frame
-    x = run.cache.points
+    _, centre, scale = wide.warp
     # With no integral, the mass runs off toward infinity, or into a bound.
-    widths_out = abs(x.dot(frame.shear) - frame.centre) / frame.scale
-    escaped = (widths_out > 1e12) | (abs(x) > REACH**0.5) | (gaps_to(target.box, x) < REACH**-0.5)
-    if share_of_mass(run.cache, escaped) > 0.25 or log_integral > ABSURD:
-        causes = "a lost minus sign, a pdf for a log-pdf, a 1/x tail or pole, an unused axis"
-        raise SamplingError(f"the density seems improper, or too heavy. Look for {causes}")
-    if target.infinite:
-        # Far from the mass, +inf is only a formula's rounding.
-        cached = frame.locate(x)
-        infinite = frame.locate(np.array(target.infinite))
-        dense = run.cache.log_f - cached.log_slope - log_integral > np.log(1e-5)
-        gaps, _ = spatial.KDTree(cached.warped[dense]).query(infinite.warped)
-        if gaps.min() < 0.5:
-            where = target.infinite[gaps.argmin()]
-            raise SamplingError(f"log_density is +inf at {where}: fix a sign or an overflow")
+    in_reach = np.clip([centre - 1e12 * scale, centre + 1e12 * scale], *interior(target.box, 1e50))
+    if share_outside(run, Box(*in_reach)) > 0.25:
+        raise SamplingError(IMPROPER)
+    # Far from the mass, where only the wide components go, +inf is only a formula's rounding.
+    x = np.reshape(target.infinite, (-1, len(centre)))
+    near = log_altitude(run.stack, x) > np.log(10 * run.stack[wide]) + wide.log_prob(x)
+    if near.any():
+        raise SamplingError(f"log_density is +inf at {x[near][0]}: fix a sign or an overflow")
 
 
-def check_progress(run: Run, quota: Quota, misfit: float) -> None:
-    """Stop a run that has long had next to no draws, if it keeps revoking or is too slow to end."""
-    target = quota.target
-    spent = target.count - quota.searched  # by this run alone
-    most_held = max(each.n_accepted for each in run.history)
-    # A g that fits the cache, with a misfit under 1/2, may be about to settle: it gets more time.
-    patience_used = spent / target.patience * min(1, 2 * misfit)
-    # A run that is learning f holds a growing share of its evaluations, and one on a pole does not.
-    # So the share that we ask for grows too.
-    least_yield = min(FIRST_YIELD * patience_used, LAST_YIELD)
-    barren = most_held <= spent * least_yield
-    keeps_revoking = run.draws.n_revoked > most_held
-    too_slow = most_held * target.budget < quota.goal * spent
-    if patience_used >= 1 and barren and (keeps_revoking or too_slow):
-        where = hardest(run.state.g, run.cache).points[:1]
-        raise SamplingError(
-            f"getting nowhere: {run.draws.size():,} draws from {target.count:,} evaluations. No "
-            f"proposal bounds the density near {where}. It may have a pole along a face or "
-            "a curve, or too many modes. Change the variables, or set max_evaluations to go on"
-        )
+def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
+    """Whether f has a pole that the search did not give a ladder, as one along a curve.
+
+    Patches cover every point seen, so the loop would end even then, with too few draws at the pole.
+    """
+    x, log_f, _, tickets = run.cache
+    height = np.where(tickets < 1, log_f + log_gaps(box, x), -np.inf)
+    top = np.argsort(-height)[:TOP]
+    log_foreseen = log_altitude(scaled(first_layer, 1), x[top]) + special.logsumexp(run.log_masses())
+    # Near a smooth peak, the highest candidates are all about as high.
+    return np.ptp(height[top]) > 1 and np.median(log_f[top] - log_foreseen) > UNFORESEEN
 
 
-def doubts_of_run(target: Target, run: Run, goal: int, config: Config) -> Iterator[str]:
+STRAY_POLE = (
+    "the density seems to have a pole along a face or a curve, where no proposal bounds it. "
+    "Change the variables so that the pole lies on a bound"
+)
+NOWHERE = (
+    "getting nowhere: no proposal bounds the density. It may have too many modes or dimensions, "
+    "or a pole along a face or a curve. Change the variables, or resume from this error's result"
+)
+
+
+def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterator[str]:
     """Evidence against the draws of a run that has ended."""
-    # This is the paper's own check, for draws that were not decided again.
-    wrong = 0 if config.decide_again else run.draws.decided_again(run.cache).n_revoked
-    if run.draws.size() < goal or wrong > run.draws.size() / 100:
-        yield "the bound had not settled. Raise max_evaluations, or use the default Config"
-    x = run.cache.points
-    last_digits = 2.5 * np.spacing(abs(x)) + REACH**-0.9
-    at_the_limit = (abs(x) > REACH**0.9) | (gaps_to(target.box, x) < last_digits)
-    if share_of_mass(run.cache, at_the_limit) > UNRESOLVED_SHARE:
-        yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     log_f = run.cache.log_f
-    frame = run.state.g.frame
+    _, centre, scale = start.wide.warp
+    if run.n_draws() < goal:
+        yield "the bound had not settled when the evaluations ran out. Raise max_evaluations"
+    if has_stray_pole(run, target.box, start.layer):
+        yield STRAY_POLE
+    if only_a_floor(log_f):
+        yield (
+            f"log_density is flat at {log_f.max():g}, and nothing higher was found. If that means "
+            "'not allowed', the mass was missed: give hints. If it does not, subtract it"
+        )
+    if share_outside(run, interior(interior(target.box), 1e90)) > UNRESOLVED_SHARE:
+        yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     dtype = precision_of(log_f)
     coarse_f = np.ptp(log_f) > 0 and np.spacing(dtype(abs(log_f.max()))) > 0.01
-    coarse_x = (np.spacing(abs(frame.centre).astype(dtype)) > 0.01 * frame.scale).any()
+    coarse_x = (np.spacing(dtype(abs(centre))) > 0.01 * scale).any()
     if coarse_f or coarse_x:
         yield f"log_density is too coarse in {dtype.__name__}. Use float64, and centre x and log f"
 
 
 def precision_of(log_f: Array) -> type:
     """float32 if these values vary and are all float32 numbers, and otherwise float64."""
-    single = len(np.unique(log_f)) > 1 and (log_f == log_f.astype(np.float32)).all()
+    single = (log_f == log_f.astype(np.float32)).all() and np.ptp(log_f) > 0
     return np.float32 if single else np.float64
 
 
-# ---- Algorithm 1, with the departures ----
+# ---- The loop ----
+#
+# Departure 11: a least number of draws.
+# A run for ten draws would end before it had seen enough of f. We make more, and return the first n.
+
+LESSON = 20_000
+LARGEST_LAYER = 2**20  # a larger one is laid in pieces, to spare memory
 
 
-def improved_loop(
-    target: Target, start: Start, n: int, config: Config, rng: Generator
+class Start(NamedTuple):
+    """Where the loop begins: after a search, or where an earlier run ended."""
+
+    layer: Stack  # the first
+    g: Warped  # the proposal to refine first
+    wide: Warped
+    seen: Seen
+    doubts: tuple = ()
+
+
+def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
+    """As Alg. 1, line 1: search f, and make the first layer."""
+    findings = search(target, hints, config, rng)
+    doubts = tuple(doubts_of_search(findings))
+    modes = weighty(findings.modes, findings.modes[0])[: config.slots[1]]
+    g, wide = first_proposals(target, modes)
+    dim = hints.shape[1]
+    mass = max(config.batch_size, 4 * len(modes)) * dim
+    layer = Stack({wide: config.batch_size * dim / 3, g: mass})
+    # Points cached on each rung of each mode keep the stack from neglecting it.
+    pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in findings.modes for rung in mode.rungs]
+    seen = joined([findings.seen, visit(target, np.concatenate(pegs))])
+    return Start(layer, g, wide, seen, doubts)
+
+
+def stacked_loop(
+    target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
-    """Algorithm 1 with the departures. It yields the run after each round.
+    """Algorithm 1, on the stack. It yields the run after each layer."""
+    layer, g, wide, seen, _ = start
+    run = bare_ground(*seen)
+    caution = 0.0
+    # A line leaves no room for holes between its points, and needs no caution.
+    room_for_holes = len(target.box.low) - 1
 
-    `start` is the outcome of line 1: `start_afresh` has searched f (departures 6 to 10) and built
-    the first g (1, 3 and 4). Three records carry the loop:
+    for _ in range(MOST_ROUNDS):
+        # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
+        mass = min(layer.total(), 0.8 * (target.budget - target.count) + 1)
+        pieces = math.ceil(mass / LARGEST_LAYER)
+        for _ in range(pieces):
+            run = lay(run, scaled(layer, mass / pieces), target, rng)
+            yield run
+        check_proper(target, run, wide)
+        # Alg. 1, line 6.
+        nearly_spent = target.budget - target.count < 100
+        if run.n_draws() >= (n if nearly_spent else goal):
+            return
 
-        quota     how many draws to make, and the evaluations spent and still needed
-        run       Part I's State, the cache, the draws that stand, and the estimate of ∫f
-        schedule  when to refine next; its plan says whether to refit too
-    """
-    quota = Quota(n, goal_for(n, start, config), target, target.count, start.n_earlier)
-    integral = Integral(None, 1, start.log_integral)  # a stand-in, until the first batch
-    # Alg. 1, lines 2-5.
-    run = Run(State(*start.envelope), start.cache, Draws(), integral, history=())
-    # If a resumed run has a good g already, only a surprise is a reason to refine it.
-    settled = start.resumed and run.acceptance() > 0.5
-    schedule = Schedule(run.state.log_bound, wait_until=np.inf if settled else 0)
-
-    # Alg. 1, line 6, with departure 21.
-    while not quota.is_met(run):
-        # Alg. 1, lines 7-13, with departures 19 and 5.
-        state, batch = draw_and_accept(run.state, target, batch_size(run, quota, config), rng)
-        cache = remember(run.cache, batch, state.g, schedule.log_bound, rng)
-        run = run.plus(state, batch, cache)
-        # Departure 18: before the run may end, and whenever many draws are in doubt.
-        if config.decide_again and (quota.is_met(run) or schedule.surprised(run, config)):
-            run = run._replace(draws=run.draws.decided_again(run.cache))
-        run = run.recorded(target.count)
-        yield run
-        check_proper(target, run)
-        check_progress(run, quota, schedule.misfit(run))
-
-        # Alg. 1, lines 15 and 18, with departure 20.
-        if schedule.is_due(run, quota, config):
-            plan = schedule.plan(run, quota.spent(), config)
-            # Alg. 1, lines 16-25, with departures 2 and 11 to 16.
-            refined = refinements(run.state.g, run.cache, plan, config, rng)
-            improved = keep_or_revert(run.state, refined)
-            schedule = schedule.after(plan, run, improved, quota.spent(), config)
-            # Departure 17, sized by the old g's rejections: past or expected, whichever are fewer.
-            wasted = run.waste() * min(quota.spent(), quota.needed(run))
-            probes = probe(target, improved.g, probe_count(wasted, config), plan.log_integral, rng)
-            run = run._replace(state=improved).probed(probes)
+        log_time = time_for(goal, run)
+        swallowed = run.arrived_by(log_time)
+        if run.stack.total() > target.patience and has_stray_pole(run, target.box, start.layer):
+            raise SamplingError(STRAY_POLE)
+        # Departure 9. The high power passes over all but the deepest holes.
+        held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
+        caution = max(caution, held_up**8)
+        margin = tail_margin(run, target.box, caution * MARGIN_POINTS * room_for_holes / goal)
+        rest = rest_at(run, log_time + margin)
+        # Alg. 1, lines 15-24, with departures 7, 8 and 10.
+        trifle = max(100, config.min_gain * goal, 0.04 * (run.stack.total() - swallowed))
+        layer = best_cover(g, rest, target.box, trifle, config, rng)
+        g = next(iter(layer))
+        most = GROWTH * run.stack.total()
+        if LESSON < run.stack.total() < goal / 100:
+            run = bare_ground(run.cache.points, run.cache.log_f)
+            most = np.inf
+        layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
+        probes = caution * config.probes * PROBES * min(room_for_holes, 1)
+        layer += {blurred(each): probes for each in layer}
+        layer += {wide: config.wide_weight * layer.total()}
+    raise SamplingError(NOWHERE)
 
 
 # ==== Part III: The interface ====
+
+import gc
+import hashlib
+import re
+import sys
+import warnings
+import weakref
+from collections import namedtuple
+from contextlib import nullcontext, suppress
+from dataclasses import field
 
 __all__ = [
     "PAPER",
@@ -2138,6 +1692,9 @@ __all__ = [
 
 class SamplingWarning(UserWarning):
     """The run ended with evidence against its own draws."""
+
+
+SamplingError.result = None  # type: ignore[attr-defined]  # `sample` puts the draws so far here.
 
 
 # ---- Checking the arguments ----
@@ -2164,47 +1721,29 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 def generator(key: Any) -> Generator:
     """NumPy's generator for an integer, a JAX key or None. jax.random.key(7) is the same as 7."""
     with suppress(TypeError, ValueError):
-        if key is None or isinstance(key, Generator):
-            return np.random.default_rng(key)
         if isinstance(key, int | np.integer):
             return np.random.default_rng(int(key) % 2**64)
-        words = np.asarray(jax.random.key_data(key))
-        if words.ndim == 1:
-            return np.random.default_rng(np.trim_zeros(words[::-1], "b"))
+        if key is None or isinstance(key, Generator):
+            return np.random.default_rng(key)
+        return np.random.default_rng([*map(int, jax.random.key_data(key)[::-1])])
     raise TypeError(f"key must be an integer, one JAX key or None, not {key!r:.80}")
 
 
-# The fields of Config that count something, and then the others, each with its least and greatest.
-COUNTS = {"slots": (1, 2**14), "scouts": (1, 10**7), "waves": (0, 10**6), "steps": (1, 10**6)}
-AMOUNTS = {
-    "batch_size": (1, 1e9),
-    "refit_growth": (0, np.inf),
-    "min_draws": (0, 1e9),
-    "min_gain": (0, np.inf),
-    "pauses": (0, np.inf),
-    "wide_weight": (0, 0.999),
-    "shear_above": (0, np.inf),
-    "probes": (0, 100),
-    "spread_drop": (1e-6, 1e6),
-    "learning_rate": (1e-12, 100),
-    "sharpness": (1e-12, 1e12),
-}
+# The least value of each field of Config, if that is above 0, and the greatest, if it is below 1e12.
+LEAST = {"batch_size": 1, "slots": 1, "scouts": 1, "steps": 1, "spread_drop": 1e-6, "learning_rate": 1e-12, "sharpness": 1e-12}
+MOST = {"wide_weight": 0.999}
 
 
 def check_config(config: Any) -> None:
     require("config", isinstance(config, Config), "a Config", TypeError)
     for name, default in vars(Config()).items():
-        value = getattr(config, name)
-        if isinstance(default, bool):
-            require(f"config.{name}", value in (True, False), f"True or False, not {value!r:.80}")
-            continue
-        least, most = (COUNTS | AMOUNTS)[name]
-        numbers = floats(f"config.{name}", value)
-        valid = numbers.shape == np.shape(default) and np.all(numbers == numbers.clip(least, most))
-        if name in COUNTS:
-            valid = valid and np.asarray(value).dtype.kind in "iu"
-        what = f"of the form {default}, and from {least:g} to {most:g}, not {value!r:.80}"
-        require(f"config.{name}", valid, what)
+        value = np.asarray(getattr(config, name))
+        kinds = "iu" if name in ("slots", "scouts", "waves", "steps") else "biuf"
+        least = LEAST.get(name, 0)
+        most = MOST.get(name, np.inf)
+        valid = value.shape == np.shape(default) and value.dtype.kind in kinds
+        what = f"of the form {default}, and from {least} to {most}"
+        require(f"config.{name}", valid and np.all(value == value.clip(least, most)), what)
 
 
 def read_domain(dim: Any, low: Any, high: Any) -> tuple[Box, tuple]:
@@ -2214,7 +1753,7 @@ def read_domain(dim: Any, low: Any, high: Any) -> tuple[Box, tuple]:
     d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
     corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
-    box = Box(*np.where(abs(corners) > REACH, corners * np.inf, corners))
+    box = Box(*np.where(abs(corners) > FARTHEST, corners * np.inf, corners))
     require("low", (np.nextafter(*box) < box.high).all(), f"below high, not {low} and {high}")
     scalar = dim is None and low.ndim == high.ndim == 0
     return box, () if scalar else (d,)
@@ -2240,21 +1779,21 @@ def read_hints(hints: Any, box: Box) -> Array:
 # but can mean something else: tracing clamps an index that is out of range, freezes random numbers,
 # and is caught by a broad `except`. So the first batches are checked against plain calls.
 
-BATCH_SIZES = (8192, 128)  # a compiled function sees these and 1, so it compiles three times
-MEMORY = 2**28  # bytes that one call may work in
-UNSEEN_BYTES = 2**20  # for each point, we assume, if we cannot see what a vectorized function uses
-CLEARING_TRIES = 20  # JAX fails to clear its caches if another thread adds one meanwhile
+AT_ONCE = 64  # f works on at most this many points at a time, which bounds its memory
+CALL_SIZES = (64 * AT_ONCE, AT_ONCE, 1)  # a compiled function sees these, and compiles for each
 CHECKED_BATCHES = 5
 CHECKED_SIZE = 16  # a smaller batch is not checked
 PATIENCE = 40_000  # evaluations, unless the user has set a budget
+
+# If a call fails on a type, we try the next of these: what a point is made into, and whether JAX
+# works in float64. So `x.at[0]` works, and so does a `scan` that mixes float32 data with its carry.
+MANNERS = ((np.array, True), (jnp.array, True), (jnp.array, False))
 
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
 DOMAIN_ERROR = re.compile(
     r"math domain error|expected (a (positive|nonnegative|finite) input|a number (in range|between)"
     r"|argument value|a noninteger or positive integer)"
 )
-# How JAX says that it holds one of the user's arrays at another precision.
-PRECISION_CLASH = re.compile("verifier|same dtypes|incompatible size")
 
 
 class Mistraced(Exception):
@@ -2267,50 +1806,24 @@ def is_nan_in_numpy(error: Exception) -> bool:
     return bool(out_of_domain) or isinstance(error, OverflowError | ZeroDivisionError)
 
 
-def finite_or_zero_density(values: Array) -> Array:
-    return np.where(values < np.inf, values, -np.inf)
+def make_jax_let_go() -> None:
+    """Clear JAX's caches, if they hold a copy of any NumPy array.
 
-
-def clear_caches() -> None:
-    """Make JAX drop all that it has compiled."""
-    for _ in range(CLEARING_TRIES):
+    While a traced function that has read an array lives, JAX uses its copy in place of the array,
+    with the values and the precision that it had then. Clearing is slow, so we look first.
+    """
+    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for that
+    # type alone, as `gc.get_objects` can crash a thread that is building a tuple.
+    types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
+    held = (each for each in gc.get_referrers(*types) if type(each) in types)
+    # JAX wraps its own scalars in that type too, but only a copy is in its table of weak references.
+    if types and not any(each.ndim or weakref.getweakrefcount(each) for each in held):
+        return
+    for _ in range(20):  # Clearing fails if another thread adds a cache meanwhile.
         with suppress(RuntimeError):
             jax.clear_caches()
             break
     gc.collect()
-
-
-def despite_float32(function: Callable) -> Any:
-    """Call a function. If JAX holds the user's data in float32, make it let go, and call again.
-
-    JAX keeps a NumPy array at the precision of any compiled function that has captured it.
-    """
-    try:
-        return function()
-    except Exception as error:
-        if not PRECISION_CLASH.search(str(error)):
-            raise
-    clear_caches()
-    return function()
-
-
-def captured_arrays() -> Iterator[Array]:
-    """The NumPy arrays that traced functions hold. JAX wraps each in a type of its own.
-
-    We ask for that type alone: `gc.get_objects` can crash a thread that is building a tuple.
-    """
-    # The type is private, so we learn it from a trace that captures one array.
-    example = jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))()
-    wrappers = {type(array) for array in example.consts}
-    return (each for each in gc.get_referrers(*wrappers) if type(each) in wrappers)
-
-
-def release_float64() -> None:
-    """If the user's own `jit` has captured their data in our float64, make JAX let go of it."""
-    if jax.config.read("jax_enable_x64"):
-        return
-    if any(array.ndim and array.dtype.itemsize >= 8 for array in captured_arrays()):
-        clear_caches()
 
 
 def agree(first: Array, second: Array) -> bool:
@@ -2336,19 +1849,36 @@ def real_numbers(values: Any, size: int) -> Array:
     return np.ma.filled(array.astype(float), -np.inf).ravel()
 
 
-class UserFunction:
-    """The user's function, called in the fastest way that is safe, with every call counted."""
+def finite_or_zero_density(values: Array) -> Array:
+    return np.where(values < np.inf, values, -np.inf)
 
-    def __init__(self, f: Callable, shape: tuple, vectorized: bool, budget: int):
-        self.f = f
-        self.shape = shape
-        self.vectorized = vectorized
-        self.budget = budget
-        self.count = 0
-        self.calls = "vectorized" if vectorized else ""  # how we call f, once that is settled
-        self.compiled: Any = None
-        self.as_argument: Callable = np.array
-        self.bytes_per_point = np.inf  # until it has been measured
+
+@dataclass(kw_only=True)
+class UserTarget(Target):
+    """The user's function as a Target: called in the fastest way that is safe, and counted."""
+
+    f: Callable
+    shape: tuple  # of one of the user's points
+    calls: str  # how we call f. It is empty until that is settled.
+    compiled: Any = None
+    manner: int = 0  # an index into MANNERS
+    checks_left: int = CHECKED_BATCHES
+
+    def __call__(self, points: Array) -> Array:
+        box = interior(self.box)
+        inside = box.contains(points)
+        x = points[inside]
+        values = self.evaluate(x)
+        infinite = x[values == np.inf]
+        if len(infinite):
+            # The very point of a pole has no mass. Unlike a fault, it has finite values beside it.
+            beside = (infinite * (1 + 1e-9) + 1e-90).clip(*box)
+            self.infinite.extend(infinite[self.evaluate(beside) == np.inf])
+        log_f = np.full(len(points), -np.inf)
+        log_f[inside] = finite_or_zero_density(values)
+        if self.checks_left and len(x) >= CHECKED_SIZE:
+            self.check(x, log_f[inside])
+        return log_f
 
     def spend(self, evaluations: int) -> None:
         if self.count + evaluations > self.budget:
@@ -2357,16 +1887,15 @@ class UserFunction:
         self.count += evaluations
 
     def evaluate(self, x: Array) -> Array:
-        """The function's values at points (m, d), in batches that fit in memory."""
+        """The function's values at points (m, d)."""
         parts = [np.empty(0)]
         while len(x):
-            fits = [size for size in BATCH_SIZES if size * self.bytes_per_point < MEMORY] + [1]
             if self.compiled:
-                size = next(size for size in fits if size <= len(x))
+                size = max(size for size in CALL_SIZES if size <= len(x))
                 self.spend(size)
                 parts.append(real_numbers(self.compiled(x[:size].reshape(-1, *self.shape)), size))
             else:
-                size = fits[0] if self.vectorized else 1
+                size = AT_ONCE if self.calls == "vectorized" else 1
                 parts.append(self.plainly(x[:size]))
             # The first call was plain, so whatever f sets up for itself is not traced.
             if not self.calls:
@@ -2377,103 +1906,51 @@ class UserFunction:
     def plainly(self, x: Array) -> Array:
         """One plain call: on one point (1, d), or on a batch (m, d) if f is vectorized."""
         self.spend(len(x))
-        argument = x.reshape(-1, *self.shape) if self.vectorized else x.reshape(self.shape)
+        argument = x.reshape(-1, *self.shape) if self.calls == "vectorized" else x.reshape(self.shape)
+        as_array, in_float64 = MANNERS[self.manner]
         try:
-            values = despite_float32(lambda: self.f(self.as_argument(argument)[()]))
+            with jax.enable_x64(in_float64):
+                values = self.f(as_array(argument)[()])
         except Exception as error:
             if is_nan_in_numpy(error) and len(x) == 1:
                 return np.array([np.nan])
             if is_nan_in_numpy(error):
-                self.count -= len(x)  # They are about to be counted again.
                 return self.one_by_one(x)
-            if isinstance(error, AttributeError | TypeError) and self.as_argument is np.array:
-                self.as_argument = jnp.array  # It may be written for these, with `x.at` perhaps.
+            if isinstance(error, AttributeError | TypeError) and self.manner + 1 < len(MANNERS):
+                self.manner += 1
+                make_jax_let_go()
                 return self.plainly(x)
             error.add_note(
                 f"ers.sample called log_density at x = {argument}\nIt visits points far from the "
                 "mass. Outside the support, return -inf, or keep it away with low and high."
             )
             raise
-        if isinstance(values, jax.Array) and self.vectorized:
-            self.bytes_per_point = UNSEEN_BYTES
         return real_numbers(values, len(x))
 
     def one_by_one(self, x: Array) -> Array:
         return np.concatenate([self.plainly(point[None]) for point in x])
 
     def compile(self) -> None:
-        """Compile f if JAX can, and ask the compiler how much memory it needs."""
+        """Compile f, if JAX can trace it."""
         f = self.f
-        compiled = jax.jit(jax.vmap(lambda x: f(x)))  # The lambda is ours, and dies with the run.
-        batch = np.zeros((BATCH_SIZES[-1], *self.shape))
+        # The lambda is ours, so what JAX compiles dies with the run.
+        compiled = jax.jit(lambda x: jax.lax.map(lambda x: f(x), x, batch_size=AT_ONCE))
+        self.compiled = jax.enable_x64(MANNERS[self.manner][1])(compiled)
+        self.calls = "compiled"
         try:
-            memory = despite_float32(lambda: compiled.lower(batch).compile()).memory_analysis()
+            jax.eval_shape(self.compiled, np.zeros((1, *self.shape)))
         except Exception as error:
+            self.compiled = None
             reason = f"{type(error).__name__}: {error}".splitlines()[0]
             self.calls = f"point by point, as JAX could not trace it ({reason:.150})"
-        else:
-            self.calls = "compiled"
-            self.compiled = compiled
-            self.bytes_per_point = memory.temp_size_in_bytes / len(batch)
-
-    def measure(self, x: Array) -> None:
-        """Watch how much memory NumPy takes in a call on one point.
-
-        If the user is tracing too, we leave their peak alone. That can only make batches smaller.
-        """
-        was_tracing = tracemalloc.is_tracing()
-        if not was_tracing:
-            tracemalloc.start()
-        before, _ = tracemalloc.get_traced_memory()
-        try:
-            self.bytes_per_point = 0
-            self.plainly(x)
-            _, peak = tracemalloc.get_traced_memory()
-            # Tracing is shared by all threads, and another may have stopped it.
-            used = peak - before if tracemalloc.is_tracing() else UNSEEN_BYTES
-            self.bytes_per_point = max(self.bytes_per_point, used)
-        finally:
-            if not was_tracing:
-                tracemalloc.stop()
-
-
-class UserTarget(UserFunction):
-    """The user's function as a Target: kept within its box, and checked against plain calls."""
-
-    def __init__(self, f: Callable, box: Box, shape: tuple, vectorized: bool, budget: int):
-        super().__init__(f, shape, vectorized, budget)
-        self.box = box
-        self.interior = interior(box)
-        self.patience = PATIENCE
-        self.infinite: list[Array] = []
-        self.checks_left = CHECKED_BATCHES
-
-    def __call__(self, points: Array) -> Array:
-        inside = self.interior.contains(points)
-        x = points.compress(inside, axis=0)
-        values = self.evaluate(x)
-        infinite = x[values == np.inf]
-        if len(infinite) and len(self.infinite) < CHUNK:
-            # The very point of a pole has no mass. Unlike a fault, it has finite values beside it.
-            beside = (infinite * (1 + 1e-9) + 1e-90).clip(*self.interior)
-            self.infinite.extend(infinite[self.evaluate(beside) == np.inf])
-        log_f = np.full(len(points), -np.inf)
-        log_f[inside] = finite_or_zero_density(values)
-        if self.checks_left and len(x) >= CHECKED_SIZE:
-            self.check(x, log_f[inside])
-        return log_f
 
     def check(self, x: Array, log_f: Array) -> None:
         """Evaluate the highest point of a batch again, and a few others, each in a plain call."""
         blank = log_f.max() == -np.inf  # Tracing may have hidden all of the mass: look harder.
         others = np.linspace(0, len(x) - 1, 64 if blank and self.compiled else 3, dtype=int)
         rows = [log_f.argmax(), *others]
-        if self.count + len(rows) >= self.budget:
-            return
         if not blank:
             self.checks_left -= 1
-        if self.vectorized:
-            self.measure(x[rows[:1]])
         if agree(log_f[rows], finite_or_zero_density(self.one_by_one(x[rows]))):
             return
         if not self.compiled:
@@ -2481,41 +1958,53 @@ class UserTarget(UserFunction):
                 "log_density must be a fixed function of x, but two calls at one point disagreed. "
                 "Look for random numbers, changing state, or a value that depends on the batch"
             )
-        self.compiled = None
-        self.calls = "point by point, as its compiled version disagreed with plain calls"
-        self.checks_left = CHECKED_BATCHES
-        self.infinite.clear()
         raise Mistraced
 
 
 # ---- The result ----
 
+KEPT_POINTS = 2**13  # of the cache, in a Result
+KEPT_PROPOSALS = 48  # of the stack, when a run resumes
+
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A proposal g, as the user sees it. It is not cut off at a distant or a sheared bound."""
+    """The stack as the user sees it: a density g, cut off at the bounds and normalised."""
 
     box: Box
     shape: tuple  # of one point
-    _g: FramedBlend = field(repr=False)
+    _stack: Stack = field(repr=False)  # scaled to a mass of 1 within the cut
+    _cut: Box = field(repr=False)
 
     def log_prob(self, x: Array) -> np.ndarray:
         """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
         x = read_points("x", x, len(self.box.low))
-        low, high = self._g.frame.box
-        outside = ((x < low) | (x > high) | (abs(x) > REACH)).any(axis=1)
+        inside = self._cut.contains(x) & (abs(x) <= FARTHEST).all(axis=1)
         with float64():
-            return np.where(outside, -np.inf, self._g.log_prob(x))
+            return np.where(inside, log_altitude(self._stack, x), -np.inf)
 
     def sample(self, n: int, key: Any = None) -> np.ndarray:
         """Make ``n`` independent draws from g."""
+        n = whole("n", n, 0, 10**9)
+        rng = generator(key)
+        x = np.empty((0, len(self.box.low)))
         with float64():
-            return self._g.draw(whole("n", n, 0, 10**9), generator(key)).reshape(-1, *self.shape)
+            while len(x) < n:
+                more = draw_from(self._stack, n - len(x), rng)
+                x = np.concatenate([x, more[interior(self._cut).contains(more)]])
+        return rng.permutation(x).reshape(-1, *self.shape)
 
     def __setstate__(self, state: dict) -> None:
-        if "mixture" in state:
-            state = from_version_1(state)
-        vars(self).update(state)
+        vars(self).update(state if "_stack" in state else proposal_from_old(state))
+
+
+class Round(NamedTuple):
+    """The record of one layer: the stack so far, its Ĉ, and the counts so far."""
+
+    proposal: Proposal
+    log_bound: float
+    n_accepted: int
+    n_evaluations: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -2528,121 +2017,78 @@ class Result:
     acceptance_rate: float  # n / n_evaluations
     log_normalizer: float  # the log of the density's integral
     log_normalizer_error: float  # its standard error
-    n_revoked: int  # draws that were accepted, and dropped when the bound rose
+    n_revoked: int  # 0, as the stack revokes no draw
     log_bound: float  # the highest log(f / g) seen
-    proposal: Proposal = field(repr=False)  # the last g
+    proposal: Proposal = field(repr=False)  # g: the whole stack
     history: tuple[Round, ...] = field(repr=False)
-    _cache: Cache = field(repr=False)
+    _start: Start | None = field(default=None, repr=False)  # for a run that resumes this one
     calls: str = "not recorded"  # "compiled", "vectorized", or "point by point" and the reason
-    _doubts: tuple[str, ...] = field(default=(), repr=False)  # the search's; a resume inherits them
 
 
-def result_of(run: Run, target: UserTarget, n: int, start: Start, origin: Any) -> Result:
-    """The Result of a run. `origin` is what it began from: hints, or an earlier Result."""
-    accepted = [each for _, each in run.draws.rounds]
-    samples = np.concatenate([each.points for each in accepted])[:n].reshape(-1, *target.shape)
-    log_densities = np.concatenate([each.log_f for each in accepted])[:n]
+def round_of(run: Run, target: UserTarget) -> Round:
+    """The stack so far, as the paper's g and Ĉ: G / T = Ĉ g."""
+    share_in_box = (run.n_in_box + 1) / (run.n_candidates + 1)
+    stack = scaled(run.stack, 1 / share_in_box)
+    log_bound = np.log(run.stack.total() * share_in_box) - run.log_time()
+    proposal = Proposal(target.box, target.shape, stack, target.box)
+    return Round(proposal, float(log_bound), run.n_draws(), target.count)
+
+
+def result_of(run: Run, history: list[Round], target: UserTarget, n: int, start: Start) -> Result:
+    """The first n draws, in order of time, and what a later run needs."""
+    proposal, log_bound, n_draws, _ = history[-1]
+    first = run.arrivals.log_times.argsort()[: min(n, n_draws)]
+    samples = run.arrivals.points[first]
+    log_densities = run.arrivals.log_f[first]
     samples.flags.writeable = log_densities.flags.writeable = False
-    public = {g: Proposal(target.box, target.shape, g) for g, *_ in run.history}
-    if isinstance(origin, Result):
-        public[origin.proposal._g] = origin.proposal
+    # The area under T f is the stack's mass times the share swallowed, which is never quite 1.
+    share = (n_draws + 0.5) / (run.n_candidates + 1)
+    x, log_f, *_ = rows_of(run.cache, run.cache.worst(KEPT_POINTS))
     return Result(
-        samples=samples,
+        samples=samples.reshape(-1, *target.shape),
         log_densities=log_densities,
         n_evaluations=target.count,
         acceptance_rate=len(samples) / target.count,
-        log_normalizer=run.integral.log_mean(),
-        log_normalizer_error=run.integral.error(),
-        n_revoked=run.draws.n_revoked,
-        log_bound=run.state.log_bound,
-        proposal=public[run.state.g],
-        history=tuple(each._replace(proposal=public[each.proposal]) for each in run.history),
-        _cache=run.cache,
-        calls=target.calls,
-        _doubts=start.doubts,
+        log_normalizer=float(np.log(run.stack.total() * share) - run.log_time()),
+        log_normalizer_error=math.sqrt((1 - share) / (n_draws + 0.5)),
+        n_revoked=0,
+        log_bound=log_bound,
+        proposal=proposal,
+        history=tuple(history),
+        _start=start._replace(seen=Seen(x, log_f)),
+        calls=target.calls + ("" if MANNERS[target.manner][1] else ", in float32, as float64 fails"),
     )
-
-
-# ---- Opening old pickles ----
-
-
-class Mixture(NamedTuple):
-    """How a version 1 pickle holds a mixture: the components of both coordinates in one table."""
-
-    log_weights: Array
-    means: Array
-    log_scales: Array
-    view: Array  # 0 for a component in plain coordinates, and 1 for one in warped
-    corners: Array  # (2, 3, d): the box, in plain and then in warped coordinates
-
-
-def from_version_1(state: dict) -> dict:
-    """The fields of the Proposal that is equal to a version 1 Proposal with these fields."""
-    old = state["mixture"]
-
-    def in_view(view: int) -> TruncatedMixture:
-        box = Box(*old.corners[:, view])
-        every = TruncatedMixture(old.log_weights, old.means, old.log_scales, box)
-        return jax.device_get(components(every, old.view == view).near_box())
-
-    sheared = state["shear"].any(axis=0)
-    box = Box(*np.where(sheared, [[-np.inf], [np.inf]], state["box"]))
-    frame = Frame(np.eye(len(sheared)) + state["shear"], box, state["centre"], state["scale"])
-    with float64():
-        fitted = proposal_from(frame, in_view(0), state["config"]).blend.fitted
-        # All of its warped components take the place of the wide ones.
-        g = FramedBlend(frame, Blend(in_view(1), fitted))
-    return {"box": Box(*state["box"]), "shape": state["shape"], "_g": g}
 
 
 # ---- Running ----
 
 
-def resume(target: UserTarget, earlier: Result, config: Config) -> Start:
-    """Start where an earlier run ended, if the function still has the values that it cached."""
-    cache = earlier._cache
-    rows = np.linspace(0, len(cache.log_f) - 1, 4 * CHECKED_SIZE, dtype=int)
-    rows = rows[np.argsort(-cache.log_f[rows])[: 2 * CHECKED_SIZE : 2]]  # from the higher half
-    same = agree(cache.log_f[rows], target(cache.points[rows]))
+def resume(target: Target, earlier: Result, goal: int) -> Start:
+    """Start with the earlier stack as one layer, if f still has the values that were cached."""
+    start = earlier._start or start_from_old(earlier)
+    x, log_f = start.seen
+    rows = np.argsort(-log_f)[np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)]
+    same = agree(log_f[rows], target(x[rows]))
     require("start", same, "a Result of the same log_density, with the same data")
-    g = earlier.proposal._g
-    known = Envelope(g, earlier.log_bound)
-    wide = g.blend.wide.log_weights[: len(WIDE_SCALES)]  # A version 1 pickle has others after them.
-    if not np.isclose(np.exp(wide).sum(), config.wide_weight):
-        known = envelope(proposal_from(g.frame, g.fitted(), config), cache)
-    n_earlier = cache.n_drawn()
-    return Start(known, cache, earlier._doubts, earlier.log_normalizer, n_earlier, resumed=True)
+    # Lay enough to end at once, nearly always. But waste no more than the earlier run cost.
+    rate = np.exp(earlier.log_normalizer - earlier.log_bound)
+    mass = min((goal + 3 * np.sqrt(goal) + 4) / rate, earlier.n_evaluations / abs(1 - rate))
+    stack = earlier.proposal._stack
+    heaviest = Stack(dict(stack.most_common(KEPT_PROPOSALS)))
+    return start._replace(layer=scaled(heaviest, mass * stack.total()))
 
 
-def own_stream(rng: Generator, earlier: Result) -> Generator:
-    """Random numbers that depend on the earlier run too, so that no key can repeat its draws."""
-    digest = hashlib.sha256(earlier.samples.tobytes() + earlier._cache.points.tobytes())
-    return np.random.default_rng([rng.integers(2**63), *digest.digest()])
+def progress_bar(n: int, progress: bool | None) -> Any:
+    """A context that gives a tqdm bar, if one is wanted and can be had, and otherwise None."""
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if sys.stderr and (watched if progress is None else progress):
+        with suppress(ImportError):
+            from tqdm import tqdm
 
-
-def with_bar(runs: Iterator[Run], n: int, progress: bool | None) -> Iterator[Run]:
-    """Pass the rounds on, and show them in a progress bar if one is wanted and can be had."""
-    tqdm = None
-    if sys.stderr and (is_watched() if progress is None else progress):
-        try:
-            tqdm = importlib.import_module("tqdm").tqdm
-        except ImportError:
-            if progress:
-                warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=4)
-    if tqdm is None:
-        yield from runs
-        return
-    with tqdm(total=n, delay=0 if progress else 1.5) as bar:
-        for run in runs:
-            last = run.history[-1]
-            rate = last.n_accepted / last.n_evaluations
-            bar.set_postfix_str(f"acceptance {rate:.1%}", refresh=False)
-            bar.update(min(last.n_accepted, n) - bar.n)
-            yield run
-
-
-def is_watched() -> bool:
-    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+            return tqdm(total=n, delay=0 if progress else 1.5)
+        if progress:
+            warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=4)
+    return nullcontext()
 
 
 def sample(
@@ -2666,7 +2112,7 @@ def sample(
     ----------
     log_density : callable
         A fixed function from one point to a number, in JAX, NumPy or plain Python. It gets float64
-        points, and JAX runs it in float64 whatever the global flag says. NaN, a masked value and a
+        points, and JAX runs it in float64 unless it works only in float32. NaN, a masked value and a
         domain or overflow error from `math` all mean zero density. It is compiled if that gives
         the same values as plain calls; the result's ``calls`` says if it was, and if not, why.
     vectorized : bool
@@ -2708,12 +2154,12 @@ def sample(
     >>> float(sample(lambda x: -x, 20_000, key=0, low=0).samples.mean().round(1))
     1.0
     """
-    require("log_density", callable(log_density), "callable", TypeError)
+    what = "callable. For a SciPy distribution, pass its .logpdf"
+    require("log_density", callable(log_density), what, TypeError)
     require("start", isinstance(start, Result | None), "an earlier Result", TypeError)
     check_config(config)
     n = whole("n", n, 0, 10**9)
     rng = generator(key)
-    budget = 10**6 + 200 * n if max_evaluations is None else max_evaluations
     with np.errstate(all="ignore"):
         box, shape = read_domain(dim, low, high)
     if start:
@@ -2722,41 +2168,120 @@ def sample(
         require("start", (unstated or same) and hints is None, "given its own domain, and no hints")
         box = start.proposal.box
         shape = start.proposal.shape
-        rng = own_stream(rng, start)
+        # The random numbers depend on the earlier run too, so that no key can repeat its draws.
+        rng = np.random.default_rng([rng.integers(2**63), *hashlib.sha256(start.samples).digest()])
     origin = start or read_hints(hints, box)
-    budget = whole("max_evaluations", budget, 1, 10**18)
-    target = UserTarget(log_density, box, shape, vectorized, budget)
+    budget = 10**6 + 200 * n
+    patience = PATIENCE
     if max_evaluations is not None:
-        target.patience = budget
+        budget = patience = whole("max_evaluations", max_evaluations, 1, 10**18)
+    calls = "vectorized" if vectorized else ""
+    target = UserTarget(box, budget, patience, [], f=log_density, shape=shape, calls=calls)
+    make_jax_let_go()
     try:
         with float64():
             with suppress(Mistraced):
                 return run_to_end(target, origin, n, config, rng, progress)
             # Nothing that the compiled function said can be trusted, so start again without it.
+            target.compiled = None
+            target.calls = "point by point, as its compiled version disagreed with plain calls"
+            target.checks_left = CHECKED_BATCHES
+            target.infinite.clear()
             return run_to_end(target, origin, n, config, rng, progress)
     finally:
         target.compiled = None
-        release_float64()
+        make_jax_let_go()
 
 
 def run_to_end(
     target: UserTarget, origin: Any, n: int, config: Config, rng: Generator, progress: bool | None
 ) -> Result:
     """Start from hints or from an earlier Result, run the loop, and give any warnings."""
-    run = None
+    latest = None
     try:
         if isinstance(origin, Result):
-            start = resume(target, origin, config)
+            # Departure 11. The earlier run's evaluations count as draws that have been made.
+            goal = max(n, 1, config.min_draws - origin.history[-1].n_accepted)
+            start = resume(target, origin, goal)
         else:
+            goal = max(n, 1, config.min_draws)
             start = start_afresh(target, origin, config, rng)
-        for latest in with_bar(improved_loop(target, start, n, config, rng), n, progress):
-            run = latest
-    except (SamplingError, KeyboardInterrupt, MemoryError) as error:
-        if run and config.decide_again:
-            run = run._replace(draws=run.draws.decided_again(run.cache))
-        vars(error)["result"] = run and result_of(run, target, n, start, origin)
+        history = []
+        with progress_bar(n, progress) as bar:
+            for run in stacked_loop(target, start, n, goal, config, rng):
+                history.append(round_of(run, target))
+                latest = run, history[:]
+                if bar:
+                    bar.set_postfix_str(f"acceptance {run.n_draws() / target.count:.1%}", False)
+                    bar.update(min(run.n_draws(), n) - bar.n)
+    except (SamplingError, KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError) as error:
+        vars(error)["result"] = latest and result_of(*latest, target, n, start)
         raise
-    assert run
-    for doubt in [*start.doubts, *doubts_of_run(target, run, goal_for(n, start, config), config)]:
+    for doubt in [*start.doubts, *doubts_of_run(target, run, start, goal)]:
         warnings.warn(doubt, SamplingWarning, stacklevel=3)
-    return result_of(run, target, n, start, origin)
+    return result_of(run, history, target, n, start)
+
+
+# ---- Opening old pickles ----
+#
+# In formats 1 and 2 a Proposal holds one g, of two mixtures: a wide one in warped coordinates, and
+# a fitted one that is warped only if it is slanted. Both follow a shear. We make that a stack.
+
+Cache = namedtuple("Cache", "points log_f log_importance")
+Mixture = namedtuple("Mixture", "log_weights means log_scales is_warped corners")  # format 1
+SlantedMixture = namedtuple("SlantedMixture", "log_weights means log_scales tilts")
+Frame = namedtuple("Frame", "shear box centre scale")
+Blend = namedtuple("Blend", "wide fitted")
+
+
+class FramedBlend:
+    """Format 2's g, with a `frame` and a `blend`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sheared:
+    """A proposal for x @ shear. A shear keeps volumes."""
+
+    frame: Frame
+    g: Any
+
+    def log_prob(self, x: Array) -> Array:
+        return in_chunks(self.g.log_prob, x @ self.frame.shear)
+
+    def draw(self, size: int, rng: Generator) -> Array:
+        return self.g.draw(size, rng) @ np.linalg.inv(self.frame.shear)
+
+
+def from_format_1(state: dict) -> tuple[Frame, Blend]:
+    *columns, is_warped, corners = state["mixture"]
+    shear = state["shear"]
+    box = only(state["box"], ~shear.any(axis=0))
+    frame = Frame(np.eye(len(shear)) + shear, box, state["centre"], state["scale"])
+    parts = [(*rows_of(columns, is_warped == kind), Box(*corners[:, kind])) for kind in (1, 0)]
+    return frame, Blend(*parts)
+
+
+def proposal_from_old(state: dict) -> dict:
+    old = state.get("_g")
+    frame, (wide, fitted) = (old.frame, old.blend) if old else from_format_1(state)
+    weight = np.exp(wide[0]).sum()
+    with float64():
+        warp = wide_components(*frame[1:]).warp
+        wide = Warped(warp, valid_mixture(*wide))
+        if isinstance(fitted, SlantedMixture):
+            log_weights, means, log_scales, tilts = fitted
+            whiteners = tilts / np.exp(log_scales)[:, :, None]
+            fitted = Warped(warp, centred(np.exp(log_weights), means, whiteners))
+        else:
+            fitted = valid_mixture(*fitted)
+    stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
+    box = Box(*state["box"])
+    return {"box": box, "shape": state["shape"], "_stack": +stack, "_cut": frame.box}
+
+
+def start_from_old(result: Any) -> Start:
+    x, log_f, _ = result._cache
+    frame = next(iter(result.proposal._stack)).frame
+    wide = wide_components(result.proposal.box, x[log_f.argmax()], frame.scale)
+    doubts = getattr(result, "_doubts", ())
+    return Start(Stack(), wide, wide, Seen(x, log_f), doubts)

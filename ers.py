@@ -34,7 +34,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.scipy.special import ndtr, ndtri
-from numpy.random import Generator
+from numpy import exp, inf, log, pi, sqrt
+from numpy.random import Generator, default_rng
 from scipy import optimize, spatial, special
 
 Array = Any  # NumPy's or JAX's
@@ -65,7 +66,7 @@ def float64() -> Iterator[None]:
     """Work in float64, and let log 0 be -inf without a warning. JAX's global flag is untouched."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         try:
-            if float(jax.device_put(np.pi)) != np.pi:
+            if float(jax.device_put(pi)) != pi:
                 raise TypeError("π was rounded")
         except Exception as error:
             cure = "To use the CPU, set JAX_PLATFORMS=cpu before importing jax"
@@ -81,6 +82,10 @@ class Box(NamedTuple):
 
     low: Array
     high: Array
+
+    @property
+    def dim(self) -> int:
+        return len(self.low)
 
     def contains(self, x: Array) -> Array:
         return ((self.low <= x) & (x <= self.high)).all(axis=-1)
@@ -104,7 +109,7 @@ class TruncatedMixture(NamedTuple):
         """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
         log_scales = self.log_scales[:, :, None]
         z = (x.T - self.means[:, :, None]) / jnp.exp(log_scales)  # (K, d, m)
-        log_normal = (-(z**2) / 2 - log_scales - np.log(2 * np.pi) / 2).sum(axis=1)
+        log_normal = (-(z**2) / 2 - log_scales - log(2 * pi) / 2).sum(axis=1)
         # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
         # Each component loses a different mass to truncation, and must be divided by its own.
         log_mass = jnp.log(self.cdf(self.box.high) - self.cdf(self.box.low)).sum(axis=1)
@@ -126,12 +131,14 @@ class TruncatedMixture(NamedTuple):
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Draw points (size, d). Each picks its own component, so their order is random too."""
-        k = rng.choice(len(self.means), size, p=np.exp(self.log_weights))
-        return np.asarray(self.invert_cdf(k, rng.random((size, len(self.box.low)))))
+        k = rng.choice(len(self.means), size, p=exp(self.log_weights))
+        return np.asarray(self.invert_cdf(k, rng.random((size, self.box.dim))))
 
 
 @jax.jit
-def valid_mixture(log_weights: Array, means: Array, log_scales: Array, box: Box) -> TruncatedMixture:
+def valid_mixture(
+    log_weights: Array, means: Array, log_scales: Array, box: Box
+) -> TruncatedMixture:
     """Make a mixture of any parameters. The weights are scaled to sum to 1."""
     # Liberty: σ is at most ten times the box, and μ within 5 σ of it. Beyond those limits, a
     # component's mass in the box can round to zero.
@@ -142,8 +149,7 @@ def valid_mixture(log_weights: Array, means: Array, log_scales: Array, box: Box)
 
 def equal_mixture(means: Array, scales: Array, box: Box) -> TruncatedMixture:
     """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    log_weights = np.full(len(means), -np.log(len(means)))
-    return TruncatedMixture(log_weights, means, np.log(scales) + np.zeros_like(means), box)
+    return valid_mixture(np.zeros(len(means)), means, log(scales) + np.zeros_like(means), box)
 
 
 # ---- Algorithm 2: the first proposal ----
@@ -164,12 +170,12 @@ class CountedDensity:
         log_f = np.asarray(self.at_points(x))
         if log_f.ndim != 1:
             raise ValueError(f"log_density must return one number, not shape {log_f.shape[1:]}")
-        return np.fmax(log_f, -np.inf)
+        return np.fmax(log_f, -inf)
 
     def seek(self, x: Array, level: float | None = None) -> Array:
         """From x, follow the gradient to a maximum of log f, or to where log f equals `level`."""
 
-        def loss_and_gradient(x: Array) -> tuple[Array, Array]:
+        def loss_and_gradient(x: Array) -> tuple:
             self.count += 1
             log_f, gradient = jax.device_get(self.with_gradient(x))
             if level is None:
@@ -189,22 +195,21 @@ def around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
 def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
     """Alg. 2, line 1: a first g, which aims to be wider than f."""
     box = target.box
-    dim = len(box.low)
     # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
-    x = origin = np.clip(np.zeros(dim), *box)
+    x = origin = np.clip(0, *box)
 
     # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
     if np.isfinite(box).all():
         return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
-    while target(x[None])[0] == -np.inf:
+    while target(x[None])[0] == -inf:
         if target.count > 10_000:
             raise SamplingError("found no positive density near the origin")
         x = around(origin, 1, box, rng)[0]
 
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
-    starts = [*around(x, dim + 3, box, rng), x]
+    starts = [*around(x, box.dim + 3, box, rng), x]
     # Alg. 2, line 13: climb from each.
     modes = np.array([target.seek(start) for start in starts])
 
@@ -226,7 +231,7 @@ def one_mode_mixture(target: CountedDensity, modes: Array, rng: Generator) -> Tr
     # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
     # end on one spot, so their variance about their own mean is 0.
     variances = ((spread - mean) ** 2).mean(axis=0)
-    return equal_mixture(mean[None], np.sqrt(variances), target.box)
+    return equal_mixture(mean[None], sqrt(variances), target.box)
 
 
 def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
@@ -236,7 +241,7 @@ def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
     means = modes[k_farthest(distances)]
     # Alg. 2, lines 24-26: one variance for all, and equal weights.
     variance = distances.max() / len(means)
-    return equal_mixture(means, np.sqrt(variance), box)
+    return equal_mixture(means, sqrt(variance), box)
 
 
 def k_farthest(distances: Array) -> list[int]:
@@ -276,7 +281,7 @@ def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Ar
 
 def e_step(g: TruncatedMixture, x: Array) -> Array:
     """The responsibilities r_ki = w_k N_𝒳(x_i | μ_k, Σ_k) / g(x_i), shape (K, m)."""
-    return special.softmax(np.asarray(g.log_components(x)), axis=0)
+    return special.softmax(g.log_components(x), axis=0)
 
 
 def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
@@ -291,7 +296,7 @@ def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> Trunc
     variances = np.array([share @ (x - mean) ** 2 for share, mean in zip(shares, means)])
     # Liberty: without a least variance, a component can shrink onto one point.
     variances += x.var(axis=0) / 1e6
-    return TruncatedMixture(np.log(totals / totals.sum()), means, np.log(variances) / 2, box)
+    return TruncatedMixture(log(totals / totals.sum()), means, log(variances) / 2, box)
 
 
 def fit_mixture(cache: Batch, count: int, box: Box, rng: Generator) -> TruncatedMixture:
@@ -320,7 +325,7 @@ def envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
     # JAX compiles again for each new shape, so we repeat rows up to the next power of two.
     rows = np.arange(2 ** len(cache.points).bit_length()) % len(cache.points)
     log_ratio = cache.log_f[rows] - np.asarray(g.log_prob(cache.points[rows]))
-    return Envelope(g, np.fmin(log_ratio.max(), np.inf))  # A broken g gives NaN: make that inf.
+    return Envelope(g, np.fmin(log_ratio.max(), inf))  # A broken g gives NaN: make that inf.
 
 
 def lowest(envelopes: list[Envelope]) -> Envelope:
@@ -383,8 +388,8 @@ class State(NamedTuple):
 
     g: TruncatedMixture
     # Alg. 1, lines 4-5.
-    log_bound: float = -np.inf
-    log_low: float = np.inf
+    log_bound: float = -inf
+    log_low: float = inf
     refine_due: bool = False
 
 
@@ -397,7 +402,7 @@ def draw_and_accept(
     log_f = target(x)
     log_ratio = log_f - np.asarray(state.g.log_prob(x))
     # Alg. 1, line 8: the batch supremum C̃.
-    batch_bound = float(log_ratio.max())
+    batch_bound = log_ratio.max()
     # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
     refine_due = batch_bound > state.log_bound or batch_bound > state.log_low
     # Alg. 1, line 10: the empirical supremum Ĉ. It is below the true C, so a draw may be wrong:
@@ -407,27 +412,24 @@ def draw_and_accept(
     # see the whole batch first can only lower it. A new g starts afresh, from its C̄.
     log_bound = max(state.log_bound, batch_bound)
     # Alg. 1, line 11: C_low is the lowest C̃ of late. It creeps up, and so forgets.
-    log_low = min(state.log_low + np.log(LOW_INFLATION), batch_bound)
+    log_low = min(state.log_low + log(LOW_INFLATION), batch_bound)
     # Alg. 1, line 12.
-    log_u = np.log(rng.random(size))
+    log_u = log(rng.random(size))
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
     accepted = log_u <= log_ratio - log_bound
     state = State(state.g, log_bound, log_low, refine_due)
     return state, Batch(x, log_f, accepted)
 
 
-def batch_size(count: int, needed: float) -> int:
+def batch_size(count: int, missing: int) -> int:
     """Alg. 1, line 7, for `count` components. As the paper's text says, it is at least 500."""
-    size = BATCH_SIZE * np.log(count + 1)
-    # Liberty: the last batch has only as many as are needed, so that few draws are left over.
-    if needed < size + BATCH_SIZE:
-        size = needed
-    return int(max(size, BATCH_SIZE))
+    # Liberty: near the end it is no more than the draws still missing, so that few are left over.
+    return int(max(BATCH_SIZE, min(BATCH_SIZE * log(count + 1), missing)))
 
 
 def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
     """Alg. 1, line 15, as the paper's text has it: A has grown by half, or log |A| > 2 K."""
-    return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * count
+    return n_accepted > REFIT_GROWTH * at_last_fit or log(n_accepted) > 2 * count
 
 
 def component_count(n_accepted: int, dim: int) -> int:
@@ -456,10 +458,10 @@ def joined(records: list) -> Any:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *records)
 
 
-class PublishedRound(NamedTuple):
-    """The record of one round: the g that it drew from, its Ĉ, and the counts so far."""
+class Round(NamedTuple):
+    """The record of one round: its g and Ĉ, and the counts so far."""
 
-    proposal: TruncatedMixture
+    proposal: Any
     log_bound: float
     n_accepted: int
     n_evaluations: int
@@ -471,9 +473,10 @@ class PublishedResult(NamedTuple):
     samples: np.ndarray  # (n, d)
     n_evaluations: int  # of f, those of Algorithm 2 included
     acceptance_rate: float  # n / n_evaluations
-    history: tuple[PublishedRound, ...]
+    history: tuple[Round, ...]
 
 
+@float64()
 def sample_as_published(
     log_density: Callable, n: int, *, low: Array, high: Array, key: int = 0
 ) -> PublishedResult:
@@ -503,9 +506,8 @@ def sample_as_published(
         raise ValueError(f"n must be a whole number, at least 1, not {n!r}")
     # JAX may hold an old copy of any data that log_density reads, and would use it in silence.
     jax.clear_caches()
-    with float64():
-        target = CountedDensity(lambda x: jnp.squeeze(log_density(x)), box)
-        return published_loop(target, int(n), np.random.default_rng(key))
+    target = CountedDensity(lambda x: jnp.squeeze(log_density(x)), box)
+    return published_loop(target, int(n), default_rng(key))
 
 
 def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedResult:
@@ -519,15 +521,13 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
     # Alg. 1, line 6.
     while n_accepted < n:
         n_components, dim = state.g.means.shape
-        # The draws still missing, times the evaluations for each draw so far.
-        needed = (n - n_accepted) * target.count / n_accepted if n_accepted else np.inf
         # Alg. 1, lines 7-13.
-        state, batch = draw_and_accept(state, target, batch_size(n_components, needed), rng)
+        state, batch = draw_and_accept(state, target, batch_size(n_components, n - n_accepted), rng)
         # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
-        batches.append(rows_of(batch, batch.log_f > -np.inf))
+        batches.append(rows_of(batch, batch.log_f > -inf))
         cache = joined(batches)
         n_accepted = int(cache.accepted.sum())
-        history.append(PublishedRound(state.g, state.log_bound, n_accepted, target.count))
+        history.append(Round(state.g, state.log_bound, n_accepted, target.count))
         # Liberty: give up, where the paper would loop for ever.
         if not state.log_bound < 1e18 or target.count > 1000 * (n_accepted + 20):
             raise SamplingError("almost nothing is accepted. Has the density a finite integral?")
@@ -563,9 +563,11 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
 #     The next layer      EM and Algorithm 3, on what is still uncovered      7 to 10
 #     The loop            with the checks that stop a run, or doubt it        11
 
-import math
 from collections import Counter
 from dataclasses import dataclass
+
+from numpy import logaddexp
+from numpy.linalg import cholesky, eigh, inv, norm, slogdet
 
 FARTHEST = 1e100  # We evaluate f no farther out than this...
 NEAREST = 1e-100  # ...and no nearer to a bound. Their squares are still floats.
@@ -651,7 +653,7 @@ class Seen(NamedTuple):
 
 def visit(target: Target, x: Array) -> Seen:
     log_f = target(x)
-    return rows_of(Seen(x, log_f), log_f > -np.inf)
+    return rows_of(Seen(x, log_f), log_f > -inf)
 
 
 # ---- The search: in place of Algorithm 2 ----
@@ -663,17 +665,18 @@ def visit(target: Target, x: Array) -> Seen:
 # Algorithm 2 gives all modes one variance, which is far too wide for those that are narrow.
 
 CLIMB_TOLERANCE = 1e-4  # in height. A climb that is less patient stalls on a long, thin ridge.
+POLE_DEPTH = 16.0  # in log-mass
 
 
 def log_gaps(box: Box, x: Array) -> Array:
     """The sum of the log-distances from each point (m, d) to the finite bounds."""
-    return np.log(abs(x[:, None] - box)).sum(axis=(1, 2), where=np.isfinite(box))
+    return log(abs(x[:, None] - box)).sum(axis=(1, 2), where=np.isfinite(box))
 
 
 def heights(target: Target, x: Array) -> Array:
     """What we climb, at one point or at several: shape (m,)."""
     x = np.atleast_2d(x)
-    return np.fmax(target(x) + log_gaps(target.box, x), -np.inf)
+    return np.fmax(target(x) + log_gaps(target.box, x), -inf)
 
 
 class Mode(NamedTuple):
@@ -704,15 +707,15 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
             lambda x: -heights(target, x)[0],
             x,
             method="Nelder-Mead",
-            options={"initial_simplex": simplex, "xatol": np.inf, "fatol": CLIMB_TOLERANCE},
+            options={"initial_simplex": simplex, "xatol": inf, "fatol": CLIMB_TOLERANCE},
         )
         x = end.x
         last_step = np.ptp(end.final_simplex[0], axis=0)
         step, overshoot = spread(target, x, -end.fun, last_step)
         mode = ladder(target, x, -end.fun, step)
         settled = end.success and overshoot < 0.5
-        # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
-        deep_in_a_pole = (mode.rungs[0] > step).any() or unresolved(x, step)
+        # A pole has no top. Stop once its core holds a negligible mass, or is one float wide.
+        deep_in_a_pole = mode.log_core_mass < mode.log_mass - POLE_DEPTH or unresolved(x, step)
         if settled or deep_in_a_pole:
             break
     return mode
@@ -733,8 +736,8 @@ def spread(target: Target, peak: Array, top: float, step: Array) -> tuple[Array,
         falls[short] = top - heights(target, peak + steps[short])
         overshoot = max(overshoot, -falls.min())
     # The last step went too far. This puts it right for a Gaussian, which falls by 1 at √2 σ.
-    reach = abs(steps).sum(axis=2) / np.sqrt(falls).clip(max=2)
-    return reach.mean(axis=0) / np.sqrt(2), overshoot
+    reach = abs(steps).sum(axis=2) / sqrt(falls).clip(max=2)
+    return reach.mean(axis=0) / sqrt(2), overshoot
 
 
 # Departure 2: a pole gets a ladder of widths.
@@ -744,7 +747,6 @@ def spread(target: Target, peak: Array, top: float, step: Array) -> tuple[Array,
 # r grows as √r. So each rung holds twice the mass of the last, until f's own tail sets in.
 
 RUNG = 4.0  # each rung is this many times as wide as the last
-LADDER_DEPTH = 16.0  # rungs with a log-mass this far below the widest one's are left out
 
 
 def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
@@ -756,19 +758,18 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     # A pole with an integral falls more slowly than r⁻ᵈ. Widen only the axes along which f does
     # that, give or take a half in the power. A Gaussian peak gets only one rung.
     falls = np.array([height_at(step) - height_at(RUNG * step) for step in np.diag(scale)])
-    growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG), RUNG, 1)
+    growth = np.where(falls < (len(peak) + 0.5) * log(RUNG), RUNG, 1)
     rungs = [scale]
-    log_masses = [top + np.log(scale).sum()]
+    log_masses = [top + log(scale).sum()]
     # Rounding blurs the first few rungs of a pole, so only later ones can end the ladder.
     while growth.max() > 1 and (len(rungs) < 4 or log_masses[-1] > log_masses[-2]):
         scale = scale * growth
         rungs.append(scale)
-        log_masses.append(height_at(scale / 2) + np.log(scale).sum())
-    # Keep the rungs up to the heaviest. Heights include the log-gaps, so take those off to get f.
+        log_masses.append(height_at(scale / 2) + log(scale).sum())
+    # The heights include the log-gaps, which are no part of the mass.
     log_masses -= log_gaps(target.box, peak[None])
-    last = np.argmax(log_masses)
-    first = np.argmax(log_masses >= log_masses[last] - LADDER_DEPTH)
-    return Mode(peak, rungs[last], log_masses[last], rungs[first : last + 1], log_masses[first])
+    widest = log_masses.argmax()
+    return Mode(peak, rungs[widest], log_masses[widest], rungs[: widest + 1], log_masses[0])
 
 
 # Departure 3: scouts, for as long as they find something.
@@ -778,6 +779,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
 # neighbours. While a wave of scouts still finds maxima that matter, a larger one follows.
 
 FAR_BELOW_ZERO = -50  # a flat log f that is lower than this may stand for "not allowed"
+ABSURD = 1e15  # beside a log f of this size, float64 has no digits left for log g
 SAME_HILL = 0.1  # two points are on one hill if the way between them dips by less than this
 NEGLIGIBLE = 9.0  # a mode with a log-mass this far below the heaviest gets no component
 RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this many heaviest...
@@ -797,7 +799,7 @@ def lattice(size: int, dim: int, rng: Generator) -> Array:
 def rings(size: int, dim: int, rng: Generator) -> Array:
     """Offsets (size, d) in all directions. Half are 3 to 20 long, and a few are thousands."""
     normal = special.ndtri(lattice(size, dim, rng))
-    lengths = np.linalg.norm(normal, axis=1, keepdims=True)
+    lengths = norm(normal, axis=1, keepdims=True)
     quantiles = special.chdtr(dim, lengths**2)  # of those lengths, so uniform on (0, 1)
     new_lengths = 8 * (quantiles / (1 - quantiles)) ** 0.9  # log-logistic, with median 8
     return normal / lengths * new_lengths
@@ -808,13 +810,12 @@ def broad_scouts(box: Box, size: int, hints: Array, scatter: float, rng: Generat
 
     Each offset is multiplied by exp(scatter × a standard normal), to try other units than 1.
     """
-    dim = len(box.low)
-    offsets = rings(size, dim, rng) * rng.lognormal(0, scatter, (size, dim))
+    offsets = rings(size, box.dim, rng)
+    offsets *= rng.lognormal(0, scatter, offsets.shape)
     scouts = [centre + offsets for centre in [*hints, np.clip(0, *box)]]
-    span = box.high - box.low
-    if np.isfinite(span).any():
-        even = box.low + span * lattice(size, dim, rng)
-        scouts.append(np.where(np.isfinite(span), even, scouts[-1]))
+    even = box.low + (box.high - box.low) * lattice(size, box.dim, rng)
+    if np.isfinite(even).any():
+        scouts.append(np.where(np.isfinite(even), even, scouts[-1]))
     return np.concatenate(scouts)
 
 
@@ -828,8 +829,8 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
 
 def only_a_floor(log_f: Array) -> bool:
     """Whether the best of these values is flat, and far below zero, as a stand-in for -inf is."""
-    top = log_f.max(initial=-np.inf)
-    return top == -np.inf or (top < FAR_BELOW_ZERO and np.mean(log_f == top) > 0.01)
+    top = log_f.max(initial=-inf)
+    return top == -inf or (top < FAR_BELOW_ZERO and np.mean(log_f == top) > 0.01)
 
 
 def find_density(target: Target, hints: Array, size: int, rng: Generator) -> Seen:
@@ -839,9 +840,9 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
         scouts = broad_scouts(target.box, size, hints, 1.5 * attempt, rng)
         seen = joined([seen, visit(target, scouts)])
         if not only_a_floor(seen.log_f):
-            break
+            return seen
         size = min(2 * size, 2**16)
-    if len(seen.points) == 0:
+    if np.all(seen.log_f < -ABSURD):
         raise SamplingError(
             f"found no positive density in {target.count:,} points. "
             "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
@@ -851,7 +852,7 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
 
 def nearest_peak(modes: list[Mode], x: Array) -> list[Array]:
     """The peak that is fewest of its own widths from x, in a list. It is empty if there is none."""
-    by_distance = sorted(modes, key=lambda mode: np.linalg.norm((x - mode.peak) / mode.scale))
+    by_distance = sorted(modes, key=lambda mode: norm((x - mode.peak) / mode.scale))
     return [mode.peak for mode in by_distance[:1]]
 
 
@@ -871,7 +872,7 @@ def weighty(modes: list[Mode], heaviest: Mode) -> list[Mode]:
 
 def record(target: Target, mode: Mode, modes: list[Mode]) -> bool:
     """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
-    depth = np.inf
+    depth = inf
     for peak in nearest_peak(modes, mode.peak):
         depth = valley(target, mode.peak, peak)
     if depth >= SAME_HILL:
@@ -886,12 +887,12 @@ def follow_leads(
 ) -> list[Mode]:
     """Climb from the leads among the new scouts, until that is futile. Return the finds."""
     x = seen.points
-    dim = x.shape[1]
+    dim = target.box.dim
     height = seen.log_f + log_gaps(target.box, x)
     unit = modes[0].scale if modes else np.ones(dim)
     # Each scout is its own nearest neighbour. A missing one has index m, and an infinite distance.
     gaps, neighbours = spatial.KDTree(x / unit).query(x / unit, 1 + min(2 * dim, 4))
-    is_lead = height > np.append(height, -np.inf)[neighbours[:, 1:]].max(axis=1)
+    is_lead = height > np.append(height, -inf)[neighbours[:, 1:]].max(axis=1)
     is_lead[height.argmax()] = True  # Even a plateau has one.
     is_old = np.arange(len(x)) < first_new
     leads = np.flatnonzero(is_lead & ~is_old)
@@ -904,7 +905,7 @@ def follow_leads(
         # Pass over a lead that is on a known hill. Or on a ridge or a plateau, where it is joined
         # to scouts of about its height that have had their turn.
         earlier = x[(abs(height - height[i]) < SAME_HILL) & (is_old | (height > height[i]))]
-        by_distance = np.linalg.norm((earlier - x[i]) / unit, axis=1).argsort()
+        by_distance = norm((earlier - x[i]) / unit, axis=1).argsort()
         ends = [*nearest_peak(modes, x[i]), *earlier[by_distance[:3]]]
         if any(valley(target, x[i], end) < SAME_HILL for end in ends):
             continue
@@ -925,7 +926,7 @@ class Findings(NamedTuple):
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
     """Climb from each hint and the first scouts, and then send out waves of scouts."""
-    dim = hints.shape[1]
+    dim = target.box.dim
     size = config.scouts * dim**2
     seen = find_density(target, hints, size, rng)
     budget = target.count + SEARCH_BUDGET * config.scouts
@@ -964,7 +965,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 
 WIDE_SCALES = (2, 8, 40)
 FULL_BEND = 100
-SLIGHT_BEND = 2
+SLIGHT_BEND = 0.5
 
 
 class Warp(NamedTuple):
@@ -975,31 +976,26 @@ class Warp(NamedTuple):
     scale: Array  # (d,): an asinh is straight within this distance of the centre
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """y and the slopes dy/dx, both (m, d)."""
+        """y, shape (m, d), and log |det dy/dx|, shape (m,)."""
         x = x.clip(*interior(self.box))
         low, high = self.box
         has_low, has_high = np.isfinite(self.box)
         bounded = has_low | has_high
-        logit = np.log(np.where(has_low, x - low, 1) / np.where(has_high, high - x, 1))
+        logit = log(np.where(has_low, x - low, 1) / np.where(has_high, high - x, 1))
         offset = x - self.centre
         y = np.where(bounded, logit, np.arcsinh(offset / self.scale))
-        return y, np.where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.sqrt(offset**2 + self.scale**2))
+        slopes = np.where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.hypot(offset, self.scale))
+        return y, log(slopes).sum(axis=1)
 
     def backward(self, y: Array) -> Array:
         low, high = self.box
         has_low, has_high = np.isfinite(self.box)
-        gap = (high - low) * special.expit(-abs(y))  # From the nearer bound, x keeps its digits.
-        between = np.where(y < 0, low + gap, high - gap)
+        between = low * special.expit(-y) + high * special.expit(y)
         return np.select(
             [has_low & has_high, has_low, has_high],
-            [between, low + np.exp(y), high - np.exp(-y)],
+            [between, low + exp(y), high - exp(-y)],
             self.centre + self.scale * np.sinh(y),
         )
-
-
-def only(box: Box, kept: Array) -> Box:
-    """The box with only some of its bounds. `kept` has shape (2, d)."""
-    return Box(*np.where(kept, box, [[-np.inf], [np.inf]]))
 
 
 def warp_at(box: Box, centre: Array, width: Array, bend: float) -> Warp:
@@ -1008,7 +1004,8 @@ def warp_at(box: Box, centre: Array, width: Array, bend: float) -> Warp:
     It heeds the bounds within `bend` widths. At FULL_BEND, its asinh is straight for one width.
     """
     near = abs(box - centre) < bend * width
-    return Warp(only(box, near), centre, width * (FULL_BEND / bend) ** 2)
+    near_box = Box(*np.where(near, box, [[-inf], [inf]]))
+    return Warp(near_box, centre, width * (FULL_BEND / bend) ** 2)
 
 
 # Departure 5: full covariances.
@@ -1030,7 +1027,7 @@ class Gaussians(NamedTuple):
     @jax.jit
     def log_components(self, y: Array) -> Array:
         """log(w_k det W_k N(z | 0, I)), shape (K, m)."""
-        peaks = self.whiteners.diagonal(axis1=1, axis2=2) / np.sqrt(2 * np.pi)
+        peaks = self.whiteners.diagonal(axis1=1, axis2=2) / sqrt(2 * pi)
         total = self.log_weights[:, None] + jnp.log(peaks).sum(axis=1, keepdims=True)
         # One axis at a time, as an array of shape (K, d, m) is twice as slow.
         for axis in range(y.shape[1]):
@@ -1044,8 +1041,8 @@ class Gaussians(NamedTuple):
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Points (size, d): y = W⁻¹ (z + b)."""
-        k = rng.choice(len(self.offsets), size, p=np.exp(self.log_weights))
-        roots = np.linalg.inv(self.whiteners)
+        k = rng.choice(len(self.offsets), size, p=exp(self.log_weights))
+        roots = inv(self.whiteners)
         return np.einsum("mij,mj->mi", roots[k], rng.normal(self.offsets[k]))
 
     def padded(self, least: int) -> "Gaussians":
@@ -1053,30 +1050,29 @@ class Gaussians(NamedTuple):
         count = len(self.log_weights)
         slots = np.arange(max(least, 2 ** (count - 1).bit_length()))
         full = rows_of(self, slots % count)
-        return full._replace(log_weights=np.where(slots < count, full.log_weights, -np.inf))
+        return full._replace(log_weights=np.where(slots < count, full.log_weights, -inf))
 
 
 def centred(weights: Array, means: Array, whiteners: Array) -> Gaussians:
     """The mixture in which z = W_k (y - μ_k). The weights need not sum to 1."""
     offsets = np.einsum("kij,kj->ki", whiteners, means)
-    return Gaussians(np.log(weights / weights.sum()), whiteners, offsets).padded(4)
+    return Gaussians(log(weights / weights.sum()), whiteners, offsets).padded(4)
 
 
 def gaussians(weights: Array, means: Array, covariances: Array) -> Gaussians:
     """The mixture with these weights (K,), means (K, d) and covariances (K, d, d)."""
     jitter = 1 + 1e-12 * np.eye(means.shape[1])
-    whiteners = np.tril(np.linalg.inv(np.linalg.cholesky(covariances * jitter)))
+    whiteners = np.tril(inv(cholesky(covariances * jitter)))
     return centred(weights, means, whiteners)
 
 
 def in_chunks(function: Callable, x: Array) -> Array:
     """A function of points, a chunk at a time. The last chunk is filled up with repeats."""
-    count = max(1, math.ceil(len(x) / CHUNK))
-    chunks = np.resize(x, (count, CHUNK, x.shape[1]))
+    chunks = np.resize(x, (len(x) // CHUNK + 1, CHUNK, x.shape[1]))
     return np.concatenate(list(map(function, chunks)))[: len(x)]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Warped:
     """A proposal g: a mixture in coordinates of its own."""
 
@@ -1084,8 +1080,8 @@ class Warped:
     mixture: Gaussians
 
     def log_prob(self, x: Array) -> Array:
-        y, slopes = self.warp.forward(x)
-        return in_chunks(jax.device_put(self.mixture).log_prob, y) + np.log(slopes).sum(axis=1)
+        y, log_slope = self.warp.forward(x)
+        return in_chunks(jax.device_put(self.mixture).log_prob, y) + log_slope
 
     def draw(self, size: int, rng: Generator) -> Array:
         return self.warp.backward(self.mixture.draw(size, rng))
@@ -1103,14 +1099,15 @@ def covariance_at(target: Target, mode: Mode) -> Array:
     """Minus the inverse Hessian of the height, (d, d), or failing that, the squared widths."""
 
     def gradient(z: Array) -> Array:
-        return optimize.approx_fprime(z, lambda z: heights(target, mode.peak + z * mode.scale)[0], STEP)
+        return optimize.approx_fprime(
+            z, lambda z: heights(target, mode.peak + z * mode.scale)[0], STEP
+        )
 
     hessian = np.atleast_2d(optimize.approx_fprime(0 * mode.peak, gradient, STEP))
     if not (np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
         return np.diag(mode.scale**2)
-    curvatures, directions = np.linalg.eigh(hessian)
-    root = (directions / np.sqrt(abs(curvatures) + 1e-12)).T * mode.scale
-    return root.T @ root
+    curvatures, directions = eigh(hessian)
+    return directions / (abs(curvatures) + 1e-12) @ directions.T * np.outer(mode.scale, mode.scale)
 
 
 def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
@@ -1122,10 +1119,11 @@ def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
             peaks.append(mode.peak)
             covariances.append(covariance_at(target, mode) if smooth else np.diag(rung**2))
     centre = peaks[0]
-    sigma = np.sqrt(covariances[0].diagonal())
-    warp = warp_at(target.box, centre, sigma, SLIGHT_BEND)
-    means, slopes = warp.forward(np.array(peaks))
-    mixture = gaussians(np.ones(len(peaks)), means, slopes[:, None] * covariances * slopes[..., None])
+    sigma = sqrt(covariances[0].diagonal())
+    # This warp is as good as straight: it only moves and scales.
+    warp = warp_at(target.box, centre, sigma, bend=1e-3)
+    means, _ = warp.forward(np.array(peaks))
+    mixture = gaussians(np.ones(len(peaks)), means, covariances / np.outer(warp.scale, warp.scale))
     return Warped(warp, mixture), wide_components(target.box, centre, sigma)
 
 
@@ -1151,8 +1149,8 @@ def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
 # A hole in the envelope now only holds up the clock, until a small layer fills it. No draw is
 # revoked, and no g reverted.
 
-CACHE_SIZE = 2**18  # candidates. Of a larger stack we cache a random share, and the worst covered.
-
+CACHE_SIZE = 2**18  # candidates. Of a larger stack we cache a random share, drawn by ticket...
+WORST_COVERED = 2**15  # ...and this many that f comes nearest to touching.
 
 Stack = Counter  # G = Σ m g, as a mass m for each proposal g. A layer is a small Stack too.
 
@@ -1164,9 +1162,9 @@ def scaled(stack: Stack, mass: float) -> Stack:
 
 def log_altitude(stack: Stack, x: Array) -> Array:
     """log G(x), shape (m,)."""
-    total = np.full(len(x), -np.inf)
+    total = np.full(len(x), -inf)
     for g, mass in stack.items():
-        total = np.logaddexp(total, np.log(mass) + g.log_prob(x))
+        total = logaddexp(total, log(mass) + g.log_prob(x))
     return total
 
 
@@ -1192,11 +1190,6 @@ class Cached(NamedTuple):
     log_touch: Array  # log(G / f)
     tickets: Array  # uniform on (0, 1) for a candidate, and infinite for any other point
 
-    def worst(self, count: int) -> Array:
-        """Which points are among the `count` that f touches first."""
-        share = min(1, count / len(self.points))
-        return self.log_touch <= np.quantile(self.log_touch, share, method="higher")
-
 
 class Run(NamedTuple):
     """What the rounds so far have produced."""
@@ -1204,8 +1197,8 @@ class Run(NamedTuple):
     stack: Stack
     cache: Cached
     arrivals: Arrivals
-    n_candidates: int = 0
-    n_in_box: int = 0
+    n_candidates: int = 1  # These start at 1, so that their ratio is never 0 / 0.
+    n_in_box: int = 1
 
     def log_time(self) -> float:
         """log T, for the last T at which G ≥ T f at every cached point."""
@@ -1220,12 +1213,12 @@ class Run(NamedTuple):
     def log_masses(self) -> Array:
         """The part of ∫f that each cached point stands for: f / G, if all candidates are cached."""
         share = min(1, CACHE_SIZE / self.stack.total())
-        return np.where(self.cache.tickets < share, -self.cache.log_touch - np.log(share), -np.inf)
+        return np.where(self.cache.tickets < share, -self.cache.log_touch - log(share), -inf)
 
 
 def bare_ground(points: Array, log_f: Array) -> Run:
     """A run with no layers yet, that knows f at these points."""
-    never = np.full(len(points), np.inf)
+    never = np.full(len(points), inf)
     no_arrivals = rows_of(Arrivals(points, log_f, never), [])
     return Run(Stack(), Cached(points, log_f, log_touch=-never, tickets=never), no_arrivals)
 
@@ -1236,21 +1229,21 @@ def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
     x, log_f = visit(target, drawn)
     log_below = log_altitude(run.stack, x) - log_f
     log_thickness = log_altitude(layer, x) - log_f
-    log_u = np.log(rng.random(len(x)))
+    log_u = log(rng.random(len(x)))
     # τ = (G + u m g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
-    log_times = np.logaddexp(log_below, log_u + log_thickness)
+    log_times = logaddexp(log_below, log_u + log_thickness)
     arrivals = joined([run.arrivals, Arrivals(x, log_f, log_times)])
 
     # The layer raises G at the old points too.
     stack = run.stack + layer
     old = run.cache
-    raised = np.logaddexp(old.log_touch, log_altitude(layer, old.points) - old.log_f)
-    new = Cached(x, log_f, np.logaddexp(log_below, log_thickness), rng.random(len(x)))
+    raised = logaddexp(old.log_touch, log_altitude(layer, old.points) - old.log_f)
+    new = Cached(x, log_f, logaddexp(log_below, log_thickness), rng.random(len(x)))
     cache = joined([old._replace(log_touch=raised), new])
-    lucky = cache.tickets < CACHE_SIZE / stack.total()
-    cache = rows_of(cache, lucky | cache.worst(CACHE_SIZE // 8))
+    kept = cache.tickets < CACHE_SIZE / stack.total()
+    kept[cache.log_touch.argsort()[:WORST_COVERED]] = True
     n_in_box = run.n_in_box + target.box.contains(drawn).sum()
-    return Run(stack, cache, arrivals, run.n_candidates + len(drawn), n_in_box)
+    return Run(stack, rows_of(cache, kept), arrivals, run.n_candidates + len(drawn), n_in_box)
 
 
 # ---- The next layer: the paper's step, on what is still uncovered ----
@@ -1268,18 +1261,15 @@ class Rest(NamedTuple):
     log_masses: Array  # (m,): the part of the rest's integral that each point stands for
 
     def mass(self) -> float:
-        return np.exp(self.log_masses).sum()
-
-    def n_weighed(self) -> int:
-        return np.isfinite(self.log_masses).sum()
+        return exp(self.log_masses).sum()
 
 
 def rest_at(run: Run, log_time: Array) -> Rest:
     points, log_f, log_touch, _ = run.cache
     # The rest is f times T - G / f. Where that is negative, its log is NaN.
-    log_excess = log_time + np.log(-np.expm1(log_touch - log_time))
+    log_excess = log_time + log(-np.expm1(log_touch - log_time))
     rest = Rest(points, log_excess + log_f, log_excess + run.log_masses())
-    return rows_of(rest, log_excess > -np.inf)
+    return rows_of(rest, log_excess > -inf)
 
 
 def time_for(goal: int, run: Run) -> float:
@@ -1288,9 +1278,9 @@ def time_for(goal: int, run: Run) -> float:
     for _ in range(6):
         missing = rest_at(run, log_time).mass()
         # Those in the rest are yet to be drawn, so allow for two standard deviations of bad luck.
-        spare = 2 * np.sqrt(min(missing, goal) + 4)
-        log_time += np.log((goal + spare) / (1 + run.arrived_by(log_time) + missing))
-    return max(log_time, np.nextafter(run.log_time() + 4 / goal, np.inf))
+        spare = 2 * sqrt(min(missing, goal) + 4)
+        log_time += log((goal + spare) / (1 + run.arrived_by(log_time) + missing))
+    return max(log_time, np.nextafter(run.log_time() + 4 / goal, inf))
 
 
 # Departure 7: a fit that suits any scale.
@@ -1316,18 +1306,17 @@ def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
         covariances = shares[:, None] * offsets @ offsets.mT
         mixture = gaussians(totals, means, covariances + least_covariance).padded(slots)
         # The E-step.
-        responsibilities = special.softmax(np.asarray(mixture.log_components(y))[:count], axis=0)
+        responsibilities = special.softmax(mixture.log_components(y), axis=0)[:count]
     return Warped(warp, mixture)
 
 
 def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
     """As Alg. 1, line 16: a new g, fitted to points that are picked by their masses."""
-    # Cap the odds at the √m-th highest, so that a few points cannot rule.
-    cap = np.sort(rest.log_masses)[-math.isqrt(rest.n_weighed())]
-    odds = np.exp(np.minimum(rest.log_masses - cap, 0))
-    x = rng.choice(rest.points, CHUNK, p=odds / odds.sum())
+    odds = special.softmax(rest.log_masses)
+    x = rng.choice(rest.points, CHUNK, p=odds)
     # K' leaves each component 15 d points, as in the paper. Its log₂ |A| are too few for a ring.
-    count = int(np.clip(odds.sum() / (POINTS_PER_AXIS * x.shape[1]), 1, slots))
+    effective_size = 1 / (odds @ odds)
+    count = int(np.clip(effective_size / (POINTS_PER_AXIS * box.dim), 1, slots))
     centre = np.median(x, axis=0)
     width = 1.5 * np.median(abs(x - centre), axis=0) + NEAREST
     # A warp straightens some ridges and bends others, so we try two, and keep the likelier fit.
@@ -1362,12 +1351,6 @@ def descend_sharply(
     return moved(mixture, step), memory
 
 
-def in_warp(warp: Warp, rest: Rest) -> Seen:
-    """The rest, as a density in a warp's coordinates."""
-    y, slopes = warp.forward(rest.points)
-    return Seen(y, rest.log_rest - np.log(slopes).sum(axis=1))
-
-
 def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -> Warped:
     """As Algorithm 3. With more axes there are more peaks to lower at once, so β rises less."""
     stages, steps, size = config.steps
@@ -1375,7 +1358,8 @@ def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -
     soft, sharp = config.sharpness
     betas = np.geomspace(soft, max(soft, sharp / rest.points.shape[1]), steps)
     rates = np.geomspace(*config.learning_rate, steps)
-    y, log_rest = in_warp(g.warp, rest)
+    y, log_slope = g.warp.forward(rest.points)
+    log_rest = rest.log_rest - log_slope
     mixture = g.mixture.padded(slots)
     memory = OPTIMIZER.init(mixture)
     for rate, beta in zip(rates, betas):
@@ -1391,14 +1375,14 @@ def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -
 PATCH = 8  # candidates
 
 
-def patches_at(points: Rest, g: Warped) -> Warped:
+def patches_at(rest: Rest, g: Warped) -> Warped:
     """A copy of g's densest component at each point, narrowed until it clears the rest by half."""
-    y, log_rest = in_warp(g.warp, points)
+    y, log_slope = g.warp.forward(rest.points)
     densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
     whiteners = g.mixture.whiteners[densest]
-    log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * np.pi)).logabsdet
-    lifts = np.maximum(0, log_rest + np.log(1.5 / PATCH) - log_peaks)
-    whiteners *= np.exp(lifts / y.shape[1])[:, None, None]
+    log_peaks = slogdet(whiteners / sqrt(2 * pi)).logabsdet
+    lifts = np.maximum(0, rest.log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
+    whiteners *= exp(lifts / y.shape[1])[:, None, None]
     return Warped(g.warp, centred(np.ones(len(y)), y, whiteners))
 
 
@@ -1407,7 +1391,7 @@ def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
     log_ratio = np.fmin(rest.log_rest - g.log_prob(rest.points), 200)
     worst = np.argsort(-log_ratio)
     # With j patches, m is the next highest ratio, and a little more against rounding.
-    masses = np.append(np.exp(log_ratio[worst] + 1e-9), 0)[: most_patches + 1]
+    masses = np.append(exp(log_ratio[worst] + 1e-9), 0)[: most_patches + 1]
     count = np.argmin(masses + PATCH * np.arange(len(masses)))
     layer = Stack({g: masses[count]})
     if count:
@@ -1442,7 +1426,7 @@ def tail_margin(run: Run, box: Box, tail_share: float) -> Array:
     root, the raised f would have no integral.
     """
     order = np.argsort(run.cache.log_f + log_gaps(box, run.cache.points))
-    share_lower = np.cumsum(special.softmax(run.log_masses())[order])[order.argsort()]
+    share_lower = special.softmax(run.log_masses())[order].cumsum()[order.argsort()]
     return np.log1p(tail_share / np.fmax(share_lower, 1e-7)) / 2
 
 
@@ -1457,11 +1441,10 @@ def best_cover(
     g: Warped, rest: Rest, box: Box, trifle: float, config: Config, rng: Generator
 ) -> Stack:
     """As Alg. 1, lines 15-24: cover the rest with the latest g as it is, or refined, or a new one."""
-    dim = len(box.low)
-    slots = max(len(g.mixture.offsets), config.slots[0] * min(dim, 2))
+    slots = max(len(g.mixture.offsets), config.slots[0] * min(box.dim, 2))
     most_patches = slots if config.grow else 0
     best = cover(g, rest, most_patches)
-    if best.total() < rest.mass() + trifle or rest.n_weighed() < 30 * dim:
+    if best.total() < rest.mass() + trifle or np.isfinite(rest.log_masses).sum() < 30 * box.dim:
         return best
     starts = [g, fitted(rest, box, slots, rng)]
     covers = [cover(refined(each, rest, slots, config, rng), rest, most_patches) for each in starts]
@@ -1471,9 +1454,7 @@ def best_cover(
 def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float:
     """How much to lay of a cover with this cost. `ideal` is what a perfect one would cost."""
     if cost > ideal + trifle:
-        # The worse the fit, the less of it. And leave a quarter of the rest for the next to fit.
-        trust = max(np.sqrt(ideal / cost), 0.25)
-        most = min(trust * most, max(0.75 * ideal, trifle))
+        most = min(most / 2, max(0.75 * ideal, trifle))
     return min(1, most / cost)
 
 
@@ -1481,31 +1462,29 @@ def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float
 #
 # These are not departures: they change no draw, but stop a run or doubt it.
 
-ABSURD = 1e18  # for log f
 UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
 MOST_ROUNDS = 200
 TOP = 30  # the highest candidates, which show whether f has a pole
-UNFORESEEN = 2.5  # a point is that, if log f is this far above what the first layer led us to expect
+UNFORESEEN = (
+    2.5  # a point is that, if log f is this far above what the first layer led us to expect
+)
 
 
-def doubts_of_search(findings: Findings) -> Iterator[str]:
-    """Reasons to doubt the search. A pole that holds its mass in its last digits is an error."""
-    if not findings.finished:
+def doubts_of_search(modes: list[Mode], finished: bool) -> Iterator[str]:
+    """Reasons to doubt the search. A peak that holds its mass in its last digits is an error."""
+    if not finished:
         yield (
             "the search was still finding new maxima when it had to stop, so it may have missed "
             "the highest. Give tighter bounds or hints, or search harder with "
             "config=Config(scouts=500) and max_evaluations=10**7"
         )
-    if findings.modes[0].log_mass > ABSURD:
-        raise SamplingError(IMPROPER)
-    for mode in findings.modes:
-        share = np.exp(mode.log_core_mass - findings.modes[0].log_mass)
+    for mode in modes:
+        share = exp(mode.log_core_mass - modes[0].log_mass)
         if share < UNRESOLVED_SHARE or not unresolved(mode.peak, mode.rungs[0]):
             continue
         if share > 0.25:
             raise SamplingError(
-                f"the peak at {mode.peak} is narrower than float64 resolves. It may be a pole "
-                "along a face or a curve, or one with no integral (improper). Change the variables"
+                f"the peak at {mode.peak} is narrower than float64 resolves, or {IMPROPER}"
             )
         yield f"mass lies nearer the pole at {mode.peak} than float64 resolves. Move it to 0"
 
@@ -1529,8 +1508,8 @@ def check_proper(target: Target, run: Run, wide: Warped) -> None:
     if share_outside(run, Box(*in_reach)) > 0.25:
         raise SamplingError(IMPROPER)
     # Far from the mass, where only the wide components go, +inf is only a formula's rounding.
-    x = np.reshape(target.infinite, (-1, len(centre)))
-    near = log_altitude(run.stack, x) > np.log(10 * run.stack[wide]) + wide.log_prob(x)
+    x = np.reshape(target.infinite, (-1, target.box.dim))
+    near = log_altitude(run.stack, x) > log(10 * run.stack[wide]) + wide.log_prob(x)
     if near.any():
         raise SamplingError(f"log_density is +inf at {x[near][0]}: fix a sign or an overflow")
 
@@ -1541,9 +1520,11 @@ def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
     Patches cover every point seen, so the loop would end even then, with too few draws at the pole.
     """
     x, log_f, _, tickets = run.cache
-    height = np.where(tickets < 1, log_f + log_gaps(box, x), -np.inf)
-    top = np.argsort(-height)[:TOP]
-    log_foreseen = log_altitude(scaled(first_layer, 1), x[top]) + special.logsumexp(run.log_masses())
+    height = np.where(tickets < 1, log_f + log_gaps(box, x), -inf)
+    top = height.argsort()[-TOP:]
+    log_foreseen = log_altitude(scaled(first_layer, 1), x[top]) + special.logsumexp(
+        run.log_masses()
+    )
     # Near a smooth peak, the highest candidates are all about as high.
     return np.ptp(height[top]) > 1 and np.median(log_f[top] - log_foreseen) > UNFORESEEN
 
@@ -1551,10 +1532,6 @@ def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
 STRAY_POLE = (
     "the density seems to have a pole along a face or a curve, where no proposal bounds it. "
     "Change the variables so that the pole lies on a bound"
-)
-NOWHERE = (
-    "getting nowhere: no proposal bounds the density. It may have too many modes or dimensions, "
-    "or a pole along a face or a curve. Change the variables, or resume from this error's result"
 )
 
 
@@ -1574,7 +1551,7 @@ def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterat
     if share_outside(run, interior(interior(target.box), 1e90)) > UNRESOLVED_SHARE:
         yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     dtype = precision_of(log_f)
-    coarse_f = np.ptp(log_f) > 0 and np.spacing(dtype(abs(log_f.max()))) > 0.01
+    coarse_f = np.spacing(dtype(abs(log_f.max()))) > 0.01
     coarse_x = (np.spacing(dtype(abs(centre))) > 0.01 * scale).any()
     if coarse_f or coarse_x:
         yield f"log_density is too coarse in {dtype.__name__}. Use float64, and centre x and log f"
@@ -1602,38 +1579,37 @@ class Start(NamedTuple):
     g: Warped  # the proposal to refine first
     wide: Warped
     seen: Seen
-    doubts: tuple = ()
+    doubts: tuple  # of the search
+    n_drawn: int = 0  # by earlier runs
 
 
 def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
     """As Alg. 1, line 1: search f, and make the first layer."""
-    findings = search(target, hints, config, rng)
-    doubts = tuple(doubts_of_search(findings))
-    modes = weighty(findings.modes, findings.modes[0])[: config.slots[1]]
+    modes, seen, finished = search(target, hints, config, rng)
+    doubts = tuple(doubts_of_search(modes, finished))
+    # We cache two points on each rung of each mode, so that the stack cannot neglect it.
+    pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in modes for rung in mode.rungs]
+    seen = joined([seen, visit(target, np.concatenate(pegs))])
+    modes = weighty(modes, modes[0])[: config.slots[1]]
     g, wide = first_proposals(target, modes)
-    dim = hints.shape[1]
-    mass = max(config.batch_size, 4 * len(modes)) * dim
-    layer = Stack({wide: config.batch_size * dim / 3, g: mass})
-    # Points cached on each rung of each mode keep the stack from neglecting it.
-    pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in findings.modes for rung in mode.rungs]
-    seen = joined([findings.seen, visit(target, np.concatenate(pegs))])
-    return Start(layer, g, wide, seen, doubts)
+    mass = (config.batch_size + 4 * len(modes)) * target.box.dim
+    return Start(Stack({g: mass, wide: mass / 3}), g, wide, seen, doubts)
 
 
 def stacked_loop(
     target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
     """Algorithm 1, on the stack. It yields the run after each layer."""
-    layer, g, wide, seen, _ = start
+    layer, g, wide, seen, *_ = start
     run = bare_ground(*seen)
     caution = 0.0
     # A line leaves no room for holes between its points, and needs no caution.
-    room_for_holes = len(target.box.low) - 1
+    room_for_holes = target.box.dim - 1
 
     for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
         mass = min(layer.total(), 0.8 * (target.budget - target.count) + 1)
-        pieces = math.ceil(mass / LARGEST_LAYER)
+        pieces = int(mass / LARGEST_LAYER) + 1
         for _ in range(pieces):
             run = lay(run, scaled(layer, mass / pieces), target, rng)
             yield run
@@ -1659,18 +1635,20 @@ def stacked_loop(
         most = GROWTH * run.stack.total()
         if LESSON < run.stack.total() < goal / 100:
             run = bare_ground(run.cache.points, run.cache.log_f)
-            most = np.inf
+            most = inf
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
         probes = caution * config.probes * PROBES * min(room_for_holes, 1)
         layer += {blurred(each): probes for each in layer}
         layer += {wide: config.wide_weight * layer.total()}
-    raise SamplingError(NOWHERE)
+    raise SamplingError(
+        "getting nowhere: no proposal bounds the density. It may have too many modes or "
+        "dimensions. Change the variables, or resume from this error's result"
+    )
 
 
 # ==== Part III: The interface ====
 
 import gc
-import hashlib
 import re
 import sys
 import warnings
@@ -1678,6 +1656,8 @@ import weakref
 from collections import namedtuple
 from contextlib import nullcontext, suppress
 from dataclasses import field
+from numbers import Integral
+from zlib import crc32
 
 __all__ = [
     "PAPER",
@@ -1700,7 +1680,7 @@ SamplingError.result = None  # type: ignore[attr-defined]  # `sample` puts the d
 # ---- Checking the arguments ----
 
 
-def require(name: str, holds: Any, what: str, error: type[Exception] = ValueError) -> None:
+def require(name: str, holds: Any, what: str, error: type = ValueError) -> None:
     if not holds:
         raise error(f"{name} must be {what}")
 
@@ -1713,7 +1693,7 @@ def floats(name: str, value: Any) -> Array:
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
-    valid = floats(name, value).ndim == 0 and least <= float(value) <= most and value % 1 == 0
+    valid = floats(name, value).ndim == 0 and least <= value <= most and value % 1 == 0
     require(name, valid, f"a whole number from {least} to {most:,}, not {value!r:.80}")
     return int(value)
 
@@ -1721,29 +1701,27 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 def generator(key: Any) -> Generator:
     """NumPy's generator for an integer, a JAX key or None. jax.random.key(7) is the same as 7."""
     with suppress(TypeError, ValueError):
-        if isinstance(key, int | np.integer):
-            return np.random.default_rng(int(key) % 2**64)
-        if key is None or isinstance(key, Generator):
-            return np.random.default_rng(key)
-        return np.random.default_rng([*map(int, jax.random.key_data(key)[::-1])])
+        if isinstance(key, Integral):
+            key = int(key) % 2**64
+        elif not isinstance(key, Generator | None):
+            key = jax.random.key_data(key).tolist()[::-1]
+        return default_rng(key)
     raise TypeError(f"key must be an integer, one JAX key or None, not {key!r:.80}")
 
 
-# The least value of each field of Config, if that is above 0, and the greatest, if it is below 1e12.
-LEAST = {"batch_size": 1, "slots": 1, "scouts": 1, "steps": 1, "spread_drop": 1e-6, "learning_rate": 1e-12, "sharpness": 1e-12}
-MOST = {"wide_weight": 0.999}
+POSITIVE_FIELDS = ("batch_size", "slots", "scouts", "steps", "learning_rate", "sharpness")
+WHOLE_FIELDS = ("slots", "scouts", "waves", "steps")
 
 
 def check_config(config: Any) -> None:
     require("config", isinstance(config, Config), "a Config", TypeError)
     for name, default in vars(Config()).items():
         value = np.asarray(getattr(config, name))
-        kinds = "iu" if name in ("slots", "scouts", "waves", "steps") else "biuf"
-        least = LEAST.get(name, 0)
-        most = MOST.get(name, np.inf)
+        kinds = "iu" if name in WHOLE_FIELDS else "biuf"
+        least = TINY if name in POSITIVE_FIELDS else 0
         valid = value.shape == np.shape(default) and value.dtype.kind in kinds
-        what = f"of the form {default}, and from {least} to {most}"
-        require(f"config.{name}", valid and np.all(value == value.clip(least, most)), what)
+        require(f"config.{name}", valid and value.min() >= least, f"positive, and like {default}")
+    require("config.wide_weight", config.wide_weight < 1, "below 1")
 
 
 def read_domain(dim: Any, low: Any, high: Any) -> tuple[Box, tuple]:
@@ -1753,7 +1731,7 @@ def read_domain(dim: Any, low: Any, high: Any) -> tuple[Box, tuple]:
     d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
     corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
-    box = Box(*np.where(abs(corners) > FARTHEST, corners * np.inf, corners))
+    box = Box(*np.where(abs(corners) > FARTHEST, corners * inf, corners))
     require("low", (np.nextafter(*box) < box.high).all(), f"below high, not {low} and {high}")
     scalar = dim is None and low.ndim == high.ndim == 0
     return box, () if scalar else (d,)
@@ -1768,7 +1746,7 @@ def read_points(name: str, value: Any, dim: int) -> Array:
 
 
 def read_hints(hints: Any, box: Box) -> Array:
-    x = read_points("hints", [] if hints is None else hints, len(box.low))
+    x = read_points("hints", [] if hints is None else hints, box.dim)
     require("hints", np.isfinite(x).all() and box.contains(x).all(), "finite and in bounds")
     return x.clip(*interior(box))
 
@@ -1802,8 +1780,9 @@ class Mistraced(Exception):
 
 def is_nan_in_numpy(error: Exception) -> bool:
     """Whether plain Python raises this where NumPy would give NaN or infinity."""
-    out_of_domain = isinstance(error, ValueError) and DOMAIN_ERROR.match(str(error))
-    return bool(out_of_domain) or isinstance(error, OverflowError | ZeroDivisionError)
+    if isinstance(error, ValueError):
+        return bool(DOMAIN_ERROR.match(str(error)))
+    return isinstance(error, OverflowError | ZeroDivisionError)
 
 
 def make_jax_let_go() -> None:
@@ -1828,16 +1807,15 @@ def make_jax_let_go() -> None:
 
 def agree(first: Array, second: Array) -> bool:
     """Whether two evaluations of log f differ only by rounding, or where f is negligible."""
-    both = np.concatenate([first, second])
-    finite = both[np.isfinite(both)]
+    both = np.array([first, second])
+    finite = both[both > -inf]
     if len(finite) == 0:
         return True
     top = finite.max()
     rounding = 32 * np.spacing(precision_of(finite)(abs(top)))
     # Far from the mass, where values are large and far apart, float32 inside f shows as well.
     rounding += 1e-5 * min(np.ptp(finite), abs(top))
-    difference = np.maximum(first, top - 50) - np.maximum(second, top - 50)
-    return abs(difference).max() <= 1e-3 + rounding
+    return np.ptp(both.clip(min=top - 50), axis=0).max() <= 1e-3 + rounding
 
 
 def real_numbers(values: Any, size: int) -> Array:
@@ -1846,18 +1824,18 @@ def real_numbers(values: Any, size: int) -> Array:
     if array.size != size or array.ndim > 2 or array.dtype.kind not in "iuf":
         got = f"{array.dtype} of shape {array.shape} for {size}: check dim and vectorized"
         raise ValueError(f"log_density must return one real number for each point, not {got}")
-    return np.ma.filled(array.astype(float), -np.inf).ravel()
+    return np.ma.filled(array.astype(float), -inf).ravel()
 
 
 def finite_or_zero_density(values: Array) -> Array:
-    return np.where(values < np.inf, values, -np.inf)
+    return np.where(values < inf, values, -inf)
 
 
 @dataclass(kw_only=True)
 class UserTarget(Target):
     """The user's function as a Target: called in the fastest way that is safe, and counted."""
 
-    f: Callable
+    f: Callable  # of a batch. Unless the user's is vectorized, that is a batch of one.
     shape: tuple  # of one of the user's points
     calls: str  # how we call f. It is empty until that is settled.
     compiled: Any = None
@@ -1869,84 +1847,75 @@ class UserTarget(Target):
         inside = box.contains(points)
         x = points[inside]
         values = self.evaluate(x)
-        infinite = x[values == np.inf]
+        infinite = x[values == inf]
         if len(infinite):
             # The very point of a pole has no mass. Unlike a fault, it has finite values beside it.
             beside = (infinite * (1 + 1e-9) + 1e-90).clip(*box)
-            self.infinite.extend(infinite[self.evaluate(beside) == np.inf])
-        log_f = np.full(len(points), -np.inf)
+            self.infinite.extend(infinite[self.evaluate(beside) == inf])
+        log_f = np.full(len(points), -inf)
         log_f[inside] = finite_or_zero_density(values)
         if self.checks_left and len(x) >= CHECKED_SIZE:
             self.check(x, log_f[inside])
         return log_f
 
-    def spend(self, evaluations: int) -> None:
-        if self.count + evaluations > self.budget:
-            cure = "Raise it, or look for an undeclared pole. Any draws are in this error's result"
-            raise SamplingError(f"reached max_evaluations = {self.budget:,}. {cure}")
-        self.count += evaluations
-
     def evaluate(self, x: Array) -> Array:
-        """The function's values at points (m, d)."""
+        """The function's values at points (m, d), in batches."""
         parts = [np.empty(0)]
         while len(x):
+            size = AT_ONCE if self.calls == "vectorized" else 1
             if self.compiled:
                 size = max(size for size in CALL_SIZES if size <= len(x))
-                self.spend(size)
-                parts.append(real_numbers(self.compiled(x[:size].reshape(-1, *self.shape)), size))
-            else:
-                size = AT_ONCE if self.calls == "vectorized" else 1
-                parts.append(self.plainly(x[:size]))
+            parts.append(self.call(self.compiled or self.f, x[:size]))
             # The first call was plain, so whatever f sets up for itself is not traced.
             if not self.calls:
                 self.compile()
             x = x[size:]
         return np.concatenate(parts)
 
-    def plainly(self, x: Array) -> Array:
-        """One plain call: on one point (1, d), or on a batch (m, d) if f is vectorized."""
-        self.spend(len(x))
-        argument = x.reshape(-1, *self.shape) if self.calls == "vectorized" else x.reshape(self.shape)
+    def call(self, f: Callable, x: Array) -> Array:
+        """One counted call of the function, plain or compiled, on a batch (m, d)."""
+        if self.count + len(x) > self.budget:
+            raise SamplingError(
+                f"reached max_evaluations = {self.budget:,}. Raise it, or look for an undeclared "
+                "pole. Any draws are in this error's result"
+            )
+        self.count += len(x)
         as_array, in_float64 = MANNERS[self.manner]
         try:
             with jax.enable_x64(in_float64):
-                values = self.f(as_array(argument)[()])
+                values = f(as_array(x.reshape(-1, *self.shape)))
         except Exception as error:
-            if is_nan_in_numpy(error) and len(x) == 1:
-                return np.array([np.nan])
             if is_nan_in_numpy(error):
-                return self.one_by_one(x)
+                return self.one_by_one(x) if len(x) > 1 else np.array([-inf])
             if isinstance(error, AttributeError | TypeError) and self.manner + 1 < len(MANNERS):
                 self.manner += 1
                 make_jax_let_go()
-                return self.plainly(x)
+                return self.call(f, x)
             error.add_note(
-                f"ers.sample called log_density at x = {argument}\nIt visits points far from the "
-                "mass. Outside the support, return -inf, or keep it away with low and high."
+                f"ers.sample called log_density at x = {x.squeeze()}\nIt visits points far from "
+                "the mass. Outside the support, return -inf, or keep it away with low and high."
             )
             raise
         return real_numbers(values, len(x))
 
     def one_by_one(self, x: Array) -> Array:
-        return np.concatenate([self.plainly(point[None]) for point in x])
+        return np.concatenate([self.call(self.f, point) for point in x[:, None]])
 
     def compile(self) -> None:
         """Compile f, if JAX can trace it."""
-        f = self.f
         # The lambda is ours, so what JAX compiles dies with the run.
-        compiled = jax.jit(lambda x: jax.lax.map(lambda x: f(x), x, batch_size=AT_ONCE))
-        self.compiled = jax.enable_x64(MANNERS[self.manner][1])(compiled)
-        self.calls = "compiled"
+        compiled = jax.jit(lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE))
         try:
-            jax.eval_shape(self.compiled, np.zeros((1, *self.shape)))
+            with jax.enable_x64(MANNERS[self.manner][1]):
+                compiled.trace(np.zeros((1, *self.shape)))
+            self.compiled = compiled
+            self.calls = "compiled"
         except Exception as error:
-            self.compiled = None
-            reason = f"{type(error).__name__}: {error}".splitlines()[0]
-            self.calls = f"point by point, as JAX could not trace it ({reason:.150})"
+            self.calls = f"point by point, as JAX could not trace it: {error!r:.120}"
 
     def check(self, x: Array, log_f: Array) -> None:
         """Evaluate the highest point of a batch again, and a few others, each in a plain call."""
-        blank = log_f.max() == -np.inf  # Tracing may have hidden all of the mass: look harder.
+        blank = log_f.max() == -inf  # Tracing may have hidden all of the mass: look harder.
         others = np.linspace(0, len(x) - 1, 64 if blank and self.compiled else 3, dtype=int)
         rows = [log_f.argmax(), *others]
         if not blank:
@@ -1976,35 +1945,26 @@ class Proposal:
     _stack: Stack = field(repr=False)  # scaled to a mass of 1 within the cut
     _cut: Box = field(repr=False)
 
+    @float64()
     def log_prob(self, x: Array) -> np.ndarray:
         """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
-        x = read_points("x", x, len(self.box.low))
+        x = read_points("x", x, self.box.dim)
         inside = self._cut.contains(x) & (abs(x) <= FARTHEST).all(axis=1)
-        with float64():
-            return np.where(inside, log_altitude(self._stack, x), -np.inf)
+        return np.where(inside, log_altitude(self._stack, x), -inf)
 
+    @float64()
     def sample(self, n: int, key: Any = None) -> np.ndarray:
         """Make ``n`` independent draws from g."""
         n = whole("n", n, 0, 10**9)
         rng = generator(key)
-        x = np.empty((0, len(self.box.low)))
-        with float64():
-            while len(x) < n:
-                more = draw_from(self._stack, n - len(x), rng)
-                x = np.concatenate([x, more[interior(self._cut).contains(more)]])
+        x = np.empty((0, self.box.dim))
+        while len(x) < n:
+            more = draw_from(self._stack, n - len(x), rng)
+            x = np.concatenate([x, more[interior(self._cut).contains(more)]])
         return rng.permutation(x).reshape(-1, *self.shape)
 
     def __setstate__(self, state: dict) -> None:
         vars(self).update(state if "_stack" in state else proposal_from_old(state))
-
-
-class Round(NamedTuple):
-    """The record of one layer: the stack so far, its Ĉ, and the counts so far."""
-
-    proposal: Proposal
-    log_bound: float
-    n_accepted: int
-    n_evaluations: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -2027,9 +1987,9 @@ class Result:
 
 def round_of(run: Run, target: UserTarget) -> Round:
     """The stack so far, as the paper's g and Ĉ: G / T = Ĉ g."""
-    share_in_box = (run.n_in_box + 1) / (run.n_candidates + 1)
+    share_in_box = run.n_in_box / run.n_candidates
     stack = scaled(run.stack, 1 / share_in_box)
-    log_bound = np.log(run.stack.total() * share_in_box) - run.log_time()
+    log_bound = log(run.stack.total() * share_in_box) - run.log_time()
     proposal = Proposal(target.box, target.shape, stack, target.box)
     return Round(proposal, float(log_bound), run.n_draws(), target.count)
 
@@ -2042,37 +2002,38 @@ def result_of(run: Run, history: list[Round], target: UserTarget, n: int, start:
     log_densities = run.arrivals.log_f[first]
     samples.flags.writeable = log_densities.flags.writeable = False
     # The area under T f is the stack's mass times the share swallowed, which is never quite 1.
-    share = (n_draws + 0.5) / (run.n_candidates + 1)
-    x, log_f, *_ = rows_of(run.cache, run.cache.worst(KEPT_POINTS))
+    share = (n_draws + 0.5) / run.n_candidates
+    x, log_f, *_ = rows_of(run.cache, run.cache.log_touch.argsort()[:KEPT_POINTS])
     return Result(
         samples=samples.reshape(-1, *target.shape),
         log_densities=log_densities,
         n_evaluations=target.count,
         acceptance_rate=len(samples) / target.count,
-        log_normalizer=float(np.log(run.stack.total() * share) - run.log_time()),
-        log_normalizer_error=math.sqrt((1 - share) / (n_draws + 0.5)),
+        log_normalizer=float(log(run.stack.total() * share) - run.log_time()),
+        log_normalizer_error=sqrt((1 - share) / (n_draws + 0.5)),
         n_revoked=0,
         log_bound=log_bound,
         proposal=proposal,
         history=tuple(history),
-        _start=start._replace(seen=Seen(x, log_f)),
-        calls=target.calls + ("" if MANNERS[target.manner][1] else ", in float32, as float64 fails"),
+        _start=start._replace(seen=Seen(x, log_f), n_drawn=start.n_drawn + n_draws),
+        calls=target.calls
+        + ("" if MANNERS[target.manner][1] else ", in float32, as float64 fails"),
     )
 
 
 # ---- Running ----
 
 
-def resume(target: Target, earlier: Result, goal: int) -> Start:
+def resume(target: Target, earlier: Result, n: int) -> Start:
     """Start with the earlier stack as one layer, if f still has the values that were cached."""
     start = earlier._start or start_from_old(earlier)
     x, log_f = start.seen
-    rows = np.argsort(-log_f)[np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)]
+    rows = np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)
     same = agree(log_f[rows], target(x[rows]))
     require("start", same, "a Result of the same log_density, with the same data")
     # Lay enough to end at once, nearly always. But waste no more than the earlier run cost.
-    rate = np.exp(earlier.log_normalizer - earlier.log_bound)
-    mass = min((goal + 3 * np.sqrt(goal) + 4) / rate, earlier.n_evaluations / abs(1 - rate))
+    rate = exp(earlier.log_normalizer - earlier.log_bound)
+    mass = min((n + 3 * sqrt(n) + 4) / rate, earlier.n_evaluations / abs(1 - rate))
     stack = earlier.proposal._stack
     heaviest = Stack(dict(stack.most_common(KEPT_PROPOSALS)))
     return start._replace(layer=scaled(heaviest, mass * stack.total()))
@@ -2087,20 +2048,21 @@ def progress_bar(n: int, progress: bool | None) -> Any:
 
             return tqdm(total=n, delay=0 if progress else 1.5)
         if progress:
-            warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=4)
+            warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=5)
     return nullcontext()
 
 
+@float64()
 def sample(
-    log_density: Callable[[Any], Any],
+    log_density: Callable,
     n: float,
     *,
-    key: Array | int | None = None,
+    key: Any = None,
     dim: int | None = None,
-    low: Array = -np.inf,
-    high: Array = np.inf,
+    low: Array = -inf,
+    high: Array = inf,
     vectorized: bool = False,
-    hints: Array | None = None,
+    hints: Array = None,
     start: Result | None = None,
     max_evaluations: float | None = None,
     progress: bool | None = None,
@@ -2154,14 +2116,13 @@ def sample(
     >>> float(sample(lambda x: -x, 20_000, key=0, low=0).samples.mean().round(1))
     1.0
     """
-    what = "callable. For a SciPy distribution, pass its .logpdf"
-    require("log_density", callable(log_density), what, TypeError)
+    if not callable(log_density):
+        raise TypeError("log_density must be callable. For a SciPy distribution, pass its .logpdf")
     require("start", isinstance(start, Result | None), "an earlier Result", TypeError)
     check_config(config)
     n = whole("n", n, 0, 10**9)
     rng = generator(key)
-    with np.errstate(all="ignore"):
-        box, shape = read_domain(dim, low, high)
+    box, shape = read_domain(dim, low, high)
     if start:
         unstated = shape == () and np.isinf(box).all()
         same = shape == start.proposal.shape and np.array_equal(box, start.proposal.box)
@@ -2169,25 +2130,25 @@ def sample(
         box = start.proposal.box
         shape = start.proposal.shape
         # The random numbers depend on the earlier run too, so that no key can repeat its draws.
-        rng = np.random.default_rng([rng.integers(2**63), *hashlib.sha256(start.samples).digest()])
+        rng = default_rng(rng.integers(2**63) ^ crc32(start.samples))
     origin = start or read_hints(hints, box)
     budget = 10**6 + 200 * n
     patience = PATIENCE
     if max_evaluations is not None:
         budget = patience = whole("max_evaluations", max_evaluations, 1, 10**18)
     calls = "vectorized" if vectorized else ""
-    target = UserTarget(box, budget, patience, [], f=log_density, shape=shape, calls=calls)
+    f = log_density if vectorized else lambda batch: log_density(batch[0])
+    target = UserTarget(box, budget, patience, [], f=f, shape=shape, calls=calls)
     make_jax_let_go()
     try:
-        with float64():
-            with suppress(Mistraced):
-                return run_to_end(target, origin, n, config, rng, progress)
-            # Nothing that the compiled function said can be trusted, so start again without it.
-            target.compiled = None
-            target.calls = "point by point, as its compiled version disagreed with plain calls"
-            target.checks_left = CHECKED_BATCHES
-            target.infinite.clear()
+        with suppress(Mistraced):
             return run_to_end(target, origin, n, config, rng, progress)
+        # Nothing that the compiled function said can be trusted, so start again without it.
+        target.compiled = None
+        target.calls = "point by point, as its compiled version disagreed with plain calls"
+        target.checks_left = CHECKED_BATCHES
+        target.infinite.clear()
+        return run_to_end(target, origin, n, config, rng, progress)
     finally:
         target.compiled = None
         make_jax_let_go()
@@ -2200,12 +2161,11 @@ def run_to_end(
     latest = None
     try:
         if isinstance(origin, Result):
-            # Departure 11. The earlier run's evaluations count as draws that have been made.
-            goal = max(n, 1, config.min_draws - origin.history[-1].n_accepted)
-            start = resume(target, origin, goal)
+            start = resume(target, origin, n)
         else:
-            goal = max(n, 1, config.min_draws)
             start = start_afresh(target, origin, config, rng)
+        # Departure 11. The draws of earlier runs count toward the least number.
+        goal = max(n, 1, config.min_draws - start.n_drawn)
         history = []
         with progress_bar(n, progress) as bar:
             for run in stacked_loop(target, start, n, goal, config, rng):
@@ -2218,7 +2178,7 @@ def run_to_end(
         vars(error)["result"] = latest and result_of(*latest, target, n, start)
         raise
     for doubt in [*start.doubts, *doubts_of_run(target, run, start, goal)]:
-        warnings.warn(doubt, SamplingWarning, stacklevel=3)
+        warnings.warn(doubt, SamplingWarning, stacklevel=4)
     return result_of(run, history, target, n, start)
 
 
@@ -2238,7 +2198,7 @@ class FramedBlend:
     """Format 2's g, with a `frame` and a `blend`."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sheared:
     """A proposal for x @ shear. A shear keeps volumes."""
 
@@ -2249,31 +2209,31 @@ class Sheared:
         return in_chunks(self.g.log_prob, x @ self.frame.shear)
 
     def draw(self, size: int, rng: Generator) -> Array:
-        return self.g.draw(size, rng) @ np.linalg.inv(self.frame.shear)
+        return self.g.draw(size, rng) @ inv(self.frame.shear)
 
 
 def from_format_1(state: dict) -> tuple[Frame, Blend]:
     *columns, is_warped, corners = state["mixture"]
     shear = state["shear"]
-    box = only(state["box"], ~shear.any(axis=0))
+    box = Box(*np.where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
     frame = Frame(np.eye(len(shear)) + shear, box, state["centre"], state["scale"])
     parts = [(*rows_of(columns, is_warped == kind), Box(*corners[:, kind])) for kind in (1, 0)]
     return frame, Blend(*parts)
 
 
+@float64()
 def proposal_from_old(state: dict) -> dict:
     old = state.get("_g")
     frame, (wide, fitted) = (old.frame, old.blend) if old else from_format_1(state)
-    weight = np.exp(wide[0]).sum()
-    with float64():
-        warp = wide_components(*frame[1:]).warp
-        wide = Warped(warp, valid_mixture(*wide))
-        if isinstance(fitted, SlantedMixture):
-            log_weights, means, log_scales, tilts = fitted
-            whiteners = tilts / np.exp(log_scales)[:, :, None]
-            fitted = Warped(warp, centred(np.exp(log_weights), means, whiteners))
-        else:
-            fitted = valid_mixture(*fitted)
+    weight = exp(wide[0]).sum()
+    warp = wide_components(*frame[1:]).warp
+    wide = Warped(warp, valid_mixture(*wide))
+    if isinstance(fitted, SlantedMixture):
+        log_weights, means, log_scales, tilts = fitted
+        whiteners = tilts / exp(log_scales)[:, :, None]
+        fitted = Warped(warp, centred(exp(log_weights), means, whiteners))
+    else:
+        fitted = valid_mixture(*fitted)
     stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
     box = Box(*state["box"])
     return {"box": box, "shape": state["shape"], "_stack": +stack, "_cut": frame.box}
@@ -2284,4 +2244,4 @@ def start_from_old(result: Any) -> Start:
     frame = next(iter(result.proposal._stack)).frame
     wide = wide_components(result.proposal.box, x[log_f.argmax()], frame.scale)
     doubts = getattr(result, "_doubts", ())
-    return Start(Stack(), wide, wide, Seen(x, log_f), doubts)
+    return Start(Stack(), wide, wide, Seen(x, log_f), doubts, n_drawn=len(x))

@@ -34,9 +34,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.scipy.special import ndtr, ndtri
-from numpy import exp, inf, log, pi, sqrt
+from numpy import exp, inf, isfinite, log, pi, sqrt, where
 from numpy.random import Generator, default_rng
-from scipy import optimize, spatial, special
+from scipy import optimize, spatial
+from scipy.special import softmax
 
 Array = Any  # NumPy's or JAX's
 
@@ -53,7 +54,7 @@ CHECKPOINTS = (100, 200, 400, 800)  # the steps after which a refinement is judg
 # Ours, where the paper gives none.
 EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
-STEP_POINTS = 1024  # cached points in one gradient step
+STEP_POINTS = 2048  # cached points in one gradient step
 TINY = 1e-100  # added where a zero would give 0 / 0
 
 
@@ -199,7 +200,7 @@ def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
     x = origin = np.clip(0, *box)
 
     # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
-    if np.isfinite(box).all():
+    if isfinite(box).all():
         return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
@@ -247,11 +248,11 @@ def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
 def k_farthest(distances: Array) -> list[int]:
     """From the farthest pair on, choose the point farthest from those chosen, until that is < ε."""
     chosen = [distances.max(axis=1).argmax()]
-    while True:
-        gaps = distances[chosen].min(axis=0)
-        if gaps.max() < EPSILON or np.isnan(gaps).any():
-            return chosen
+    gaps = distances[chosen[0]]
+    while gaps.max() >= EPSILON:
         chosen.append(gaps.argmax())
+        gaps = distances[chosen].min(axis=0)
+    return chosen
 
 
 # ---- Fitting a mixture: k-means++ and weighted EM ----
@@ -281,7 +282,7 @@ def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Ar
 
 def e_step(g: TruncatedMixture, x: Array) -> Array:
     """The responsibilities r_ki = w_k N_𝒳(x_i | μ_k, Σ_k) / g(x_i), shape (K, m)."""
-    return special.softmax(g.log_components(x), axis=0)
+    return softmax(g.log_components(x), axis=0)
 
 
 def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
@@ -302,7 +303,7 @@ def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> Trunc
 def fit_mixture(cache: Batch, count: int, box: Box, rng: Generator) -> TruncatedMixture:
     """Fit `count` components to A ∪ R by EM, with weights 10 f on A and f on R."""
     # The softmax of log f is f itself, scaled so that it cannot overflow.
-    weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
+    weights = softmax(cache.log_f) * where(cache.accepted, ACCEPTED_WEIGHT, 1)
     responsibilities = kmeans_plus_plus(cache.points, weights, count, rng)
     for _ in range(EM_STEPS):
         g = m_step(cache.points, weights, responsibilities, box)
@@ -421,10 +422,13 @@ def draw_and_accept(
     return state, Batch(x, log_f, accepted)
 
 
-def batch_size(count: int, missing: int) -> int:
+def batch_size(count: int, needed: float) -> int:
     """Alg. 1, line 7, for `count` components. As the paper's text says, it is at least 500."""
-    # Liberty: near the end it is no more than the draws still missing, so that few are left over.
-    return int(max(BATCH_SIZE, min(BATCH_SIZE * log(count + 1), missing)))
+    size = BATCH_SIZE * log(count + 1)
+    # Liberty: the last batch has as many as are needed, so that few draws are left over.
+    if needed < size + BATCH_SIZE:
+        size = needed
+    return int(max(size, BATCH_SIZE))
 
 
 def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
@@ -521,8 +525,10 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
     # Alg. 1, line 6.
     while n_accepted < n:
         n_components, dim = state.g.means.shape
+        # The draws still missing, times the evaluations for each draw so far.
+        needed = (n - n_accepted) * target.count / n_accepted if n_accepted else inf
         # Alg. 1, lines 7-13.
-        state, batch = draw_and_accept(state, target, batch_size(n_components, n - n_accepted), rng)
+        state, batch = draw_and_accept(state, target, batch_size(n_components, needed), rng)
         # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
         batches.append(rows_of(batch, batch.log_f > -inf))
         cache = joined(batches)
@@ -568,6 +574,7 @@ from dataclasses import dataclass
 
 from numpy import logaddexp
 from numpy.linalg import cholesky, eigh, inv, norm, slogdet
+from scipy import special
 
 FARTHEST = 1e100  # We evaluate f no farther out than this...
 NEAREST = 1e-100  # ...and no nearer to a bound. Their squares are still floats.
@@ -670,7 +677,7 @@ POLE_DEPTH = 16.0  # in log-mass
 
 def log_gaps(box: Box, x: Array) -> Array:
     """The sum of the log-distances from each point (m, d) to the finite bounds."""
-    return log(abs(x[:, None] - box)).sum(axis=(1, 2), where=np.isfinite(box))
+    return log(abs(x[:, None] - box)).sum(axis=(1, 2), where=isfinite(box))
 
 
 def heights(target: Target, x: Array) -> Array:
@@ -758,7 +765,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     # A pole with an integral falls more slowly than r⁻ᵈ. Widen only the axes along which f does
     # that, give or take a half in the power. A Gaussian peak gets only one rung.
     falls = np.array([height_at(step) - height_at(RUNG * step) for step in np.diag(scale)])
-    growth = np.where(falls < (len(peak) + 0.5) * log(RUNG), RUNG, 1)
+    growth = where(falls < (len(peak) + 0.5) * log(RUNG), RUNG, 1)
     rungs = [scale]
     log_masses = [top + log(scale).sum()]
     # Rounding blurs the first few rungs of a pole, so only later ones can end the ladder.
@@ -814,8 +821,8 @@ def broad_scouts(box: Box, size: int, hints: Array, scatter: float, rng: Generat
     offsets *= rng.lognormal(0, scatter, offsets.shape)
     scouts = [centre + offsets for centre in [*hints, np.clip(0, *box)]]
     even = box.low + (box.high - box.low) * lattice(size, box.dim, rng)
-    if np.isfinite(even).any():
-        scouts.append(np.where(np.isfinite(even), even, scouts[-1]))
+    if isfinite(even).any():
+        scouts.append(where(isfinite(even), even, scouts[-1]))
     return np.concatenate(scouts)
 
 
@@ -918,14 +925,11 @@ def follow_leads(
     return finds
 
 
-class Findings(NamedTuple):
-    modes: list[Mode]  # the heaviest first
-    seen: Seen
-    finished: bool  # False if the search was still finding maxima when it had to stop
+def search(target: Target, hints: Array, config: Config, rng: Generator) -> tuple:
+    """Climb from each hint and the first scouts, and then send out waves of scouts.
 
-
-def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
-    """Climb from each hint and the first scouts, and then send out waves of scouts."""
+    Return the modes, heaviest first; the scouts; and whether the finds had come to an end.
+    """
     dim = target.box.dim
     size = config.scouts * dim**2
     seen = find_density(target, hints, size, rng)
@@ -952,8 +956,8 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         # Among so many low maxima, one small wave without a find proves little.
         rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
         if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
-            return Findings(modes, seen, finished=True)
-    return Findings(modes, seen, finished=config.waves == 0)
+            return modes, seen, True
+    return modes, seen, config.waves == 0
 
 
 # ---- A freer mixture ----
@@ -979,17 +983,17 @@ class Warp(NamedTuple):
         """y, shape (m, d), and log |det dy/dx|, shape (m,)."""
         x = x.clip(*interior(self.box))
         low, high = self.box
-        has_low, has_high = np.isfinite(self.box)
+        has_low, has_high = isfinite(self.box)
         bounded = has_low | has_high
-        logit = log(np.where(has_low, x - low, 1) / np.where(has_high, high - x, 1))
+        logit = log(where(has_low, x - low, 1) / where(has_high, high - x, 1))
         offset = x - self.centre
-        y = np.where(bounded, logit, np.arcsinh(offset / self.scale))
-        slopes = np.where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.hypot(offset, self.scale))
+        y = where(bounded, logit, np.arcsinh(offset / self.scale))
+        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.hypot(offset, self.scale))
         return y, log(slopes).sum(axis=1)
 
     def backward(self, y: Array) -> Array:
         low, high = self.box
-        has_low, has_high = np.isfinite(self.box)
+        has_low, has_high = isfinite(self.box)
         between = low * special.expit(-y) + high * special.expit(y)
         return np.select(
             [has_low & has_high, has_low, has_high],
@@ -1004,7 +1008,7 @@ def warp_at(box: Box, centre: Array, width: Array, bend: float) -> Warp:
     It heeds the bounds within `bend` widths. At FULL_BEND, its asinh is straight for one width.
     """
     near = abs(box - centre) < bend * width
-    near_box = Box(*np.where(near, box, [[-inf], [inf]]))
+    near_box = Box(*where(near, box, [[-inf], [inf]]))
     return Warp(near_box, centre, width * (FULL_BEND / bend) ** 2)
 
 
@@ -1050,7 +1054,7 @@ class Gaussians(NamedTuple):
         count = len(self.log_weights)
         slots = np.arange(max(least, 2 ** (count - 1).bit_length()))
         full = rows_of(self, slots % count)
-        return full._replace(log_weights=np.where(slots < count, full.log_weights, -inf))
+        return full._replace(log_weights=where(slots < count, full.log_weights, -inf))
 
 
 def centred(weights: Array, means: Array, whiteners: Array) -> Gaussians:
@@ -1104,7 +1108,7 @@ def covariance_at(target: Target, mode: Mode) -> Array:
         )
 
     hessian = np.atleast_2d(optimize.approx_fprime(0 * mode.peak, gradient, STEP))
-    if not (np.isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
+    if not (isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
         return np.diag(mode.scale**2)
     curvatures, directions = eigh(hessian)
     return directions / (abs(curvatures) + 1e-12) @ directions.T * np.outer(mode.scale, mode.scale)
@@ -1213,7 +1217,7 @@ class Run(NamedTuple):
     def log_masses(self) -> Array:
         """The part of ∫f that each cached point stands for: f / G, if all candidates are cached."""
         share = min(1, CACHE_SIZE / self.stack.total())
-        return np.where(self.cache.tickets < share, -self.cache.log_touch - log(share), -inf)
+        return where(self.cache.tickets < share, -self.cache.log_touch - log(share), -inf)
 
 
 def bare_ground(points: Array, log_f: Array) -> Run:
@@ -1306,13 +1310,13 @@ def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
         covariances = shares[:, None] * offsets @ offsets.mT
         mixture = gaussians(totals, means, covariances + least_covariance).padded(slots)
         # The E-step.
-        responsibilities = special.softmax(mixture.log_components(y), axis=0)[:count]
+        responsibilities = softmax(mixture.log_components(y), axis=0)[:count]
     return Warped(warp, mixture)
 
 
 def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
     """As Alg. 1, line 16: a new g, fitted to points that are picked by their masses."""
-    odds = special.softmax(rest.log_masses)
+    odds = softmax(rest.log_masses)
     x = rng.choice(rest.points, CHUNK, p=odds)
     # K' leaves each component 15 d points, as in the paper. Its log₂ |A| are too few for a ring.
     effective_size = 1 / (odds @ odds)
@@ -1426,7 +1430,7 @@ def tail_margin(run: Run, box: Box, tail_share: float) -> Array:
     root, the raised f would have no integral.
     """
     order = np.argsort(run.cache.log_f + log_gaps(box, run.cache.points))
-    share_lower = special.softmax(run.log_masses())[order].cumsum()[order.argsort()]
+    share_lower = softmax(run.log_masses())[order].cumsum()[order.argsort()]
     return np.log1p(tail_share / np.fmax(share_lower, 1e-7)) / 2
 
 
@@ -1444,7 +1448,7 @@ def best_cover(
     slots = max(len(g.mixture.offsets), config.slots[0] * min(box.dim, 2))
     most_patches = slots if config.grow else 0
     best = cover(g, rest, most_patches)
-    if best.total() < rest.mass() + trifle or np.isfinite(rest.log_masses).sum() < 30 * box.dim:
+    if best.total() < rest.mass() + trifle or isfinite(rest.log_masses).sum() < 30 * box.dim:
         return best
     starts = [g, fitted(rest, box, slots, rng)]
     covers = [cover(refined(each, rest, slots, config, rng), rest, most_patches) for each in starts]
@@ -1497,7 +1501,7 @@ IMPROPER = (
 
 def share_outside(run: Run, box: Box) -> float:
     """The share of f's mass that is outside this box."""
-    return special.softmax(run.log_masses()) @ ~box.contains(run.cache.points)
+    return softmax(run.log_masses()) @ ~box.contains(run.cache.points)
 
 
 def check_proper(target: Target, run: Run, wide: Warped) -> None:
@@ -1520,7 +1524,7 @@ def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
     Patches cover every point seen, so the loop would end even then, with too few draws at the pole.
     """
     x, log_f, _, tickets = run.cache
-    height = np.where(tickets < 1, log_f + log_gaps(box, x), -inf)
+    height = where(tickets < 1, log_f + log_gaps(box, x), -inf)
     top = height.argsort()[-TOP:]
     log_foreseen = log_altitude(scaled(first_layer, 1), x[top]) + special.logsumexp(
         run.log_masses()
@@ -1603,8 +1607,7 @@ def stacked_loop(
     layer, g, wide, seen, *_ = start
     run = bare_ground(*seen)
     caution = 0.0
-    # A line leaves no room for holes between its points, and needs no caution.
-    room_for_holes = target.box.dim - 1
+    dim = target.box.dim
 
     for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
@@ -1623,10 +1626,11 @@ def stacked_loop(
         swallowed = run.arrived_by(log_time)
         if run.stack.total() > target.patience and has_stray_pole(run, target.box, start.layer):
             raise SamplingError(STRAY_POLE)
-        # Departure 9. The high power passes over all but the deepest holes.
-        held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
-        caution = max(caution, held_up**8)
-        margin = tail_margin(run, target.box, caution * MARGIN_POINTS * room_for_holes / goal)
+        # Departure 9, unless f is on a line, which has no ridge to lose.
+        if dim > 1:
+            held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
+            caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
+        margin = tail_margin(run, target.box, caution * MARGIN_POINTS * (dim - 1) / goal)
         rest = rest_at(run, log_time + margin)
         # Alg. 1, lines 15-24, with departures 7, 8 and 10.
         trifle = max(100, config.min_gain * goal, 0.04 * (run.stack.total() - swallowed))
@@ -1637,8 +1641,7 @@ def stacked_loop(
             run = bare_ground(run.cache.points, run.cache.log_f)
             most = inf
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
-        probes = caution * config.probes * PROBES * min(room_for_holes, 1)
-        layer += {blurred(each): probes for each in layer}
+        layer += {blurred(each): caution * config.probes * PROBES for each in layer}
         layer += {wide: config.wide_weight * layer.total()}
     raise SamplingError(
         "getting nowhere: no proposal bounds the density. It may have too many modes or "
@@ -1731,7 +1734,7 @@ def read_domain(dim: Any, low: Any, high: Any) -> tuple[Box, tuple]:
     d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
     corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
-    box = Box(*np.where(abs(corners) > FARTHEST, corners * inf, corners))
+    box = Box(*where(abs(corners) > FARTHEST, corners * inf, corners))
     require("low", (np.nextafter(*box) < box.high).all(), f"below high, not {low} and {high}")
     scalar = dim is None and low.ndim == high.ndim == 0
     return box, () if scalar else (d,)
@@ -1747,7 +1750,7 @@ def read_points(name: str, value: Any, dim: int) -> Array:
 
 def read_hints(hints: Any, box: Box) -> Array:
     x = read_points("hints", [] if hints is None else hints, box.dim)
-    require("hints", np.isfinite(x).all() and box.contains(x).all(), "finite and in bounds")
+    require("hints", isfinite(x).all() and box.contains(x).all(), "finite and in bounds")
     return x.clip(*interior(box))
 
 
@@ -1828,7 +1831,7 @@ def real_numbers(values: Any, size: int) -> Array:
 
 
 def finite_or_zero_density(values: Array) -> Array:
-    return np.where(values < inf, values, -inf)
+    return where(values < inf, values, -inf)
 
 
 @dataclass(kw_only=True)
@@ -1936,21 +1939,21 @@ KEPT_POINTS = 2**13  # of the cache, in a Result
 KEPT_PROPOSALS = 48  # of the stack, when a run resumes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Proposal:
     """The stack as the user sees it: a density g, cut off at the bounds and normalised."""
 
     box: Box
     shape: tuple  # of one point
-    _stack: Stack = field(repr=False)  # scaled to a mass of 1 within the cut
-    _cut: Box = field(repr=False)
+    _stack: Stack  # scaled to a mass of 1 within the cut
+    _cut: Box  # the same as the box, except in some old pickles
 
     @float64()
     def log_prob(self, x: Array) -> np.ndarray:
         """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
         x = read_points("x", x, self.box.dim)
         inside = self._cut.contains(x) & (abs(x) <= FARTHEST).all(axis=1)
-        return np.where(inside, log_altitude(self._stack, x), -inf)
+        return where(inside, log_altitude(self._stack, x), -inf)
 
     @float64()
     def sample(self, n: int, key: Any = None) -> np.ndarray:
@@ -2215,7 +2218,7 @@ class Sheared:
 def from_format_1(state: dict) -> tuple[Frame, Blend]:
     *columns, is_warped, corners = state["mixture"]
     shear = state["shear"]
-    box = Box(*np.where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
+    box = Box(*where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
     frame = Frame(np.eye(len(shear)) + shear, box, state["centre"], state["scale"])
     parts = [(*rows_of(columns, is_warped == kind), Box(*corners[:, kind])) for kind in (1, 0)]
     return frame, Blend(*parts)

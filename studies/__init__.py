@@ -1,1 +1,1 @@
-"""The longer measurements. Each is run by a flag of benchmarks.py, and none is public."""
+"""The targets, and the measurements that benchmarks.py runs. Nothing here is public."""

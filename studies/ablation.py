@@ -1,17 +1,21 @@
 """What each departure buys: `python benchmarks.py --ablation`."""
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 
 import ers
-from benchmarks import Array, Measurement, measure, named, print_head, print_row, repeat, trouble
+from studies.acceptance import Measurement, measure, measure_as_published, repeat, trouble
+from studies.tables import print_head, print_row
+from studies.targets import Array, named
+
+INCAUTIOUS = {"probes": 0, "MARGIN_POINTS": 0}
 
 
 class Departure(NamedTuple):
@@ -28,59 +32,61 @@ def departures() -> list[Departure]:
     def as_in_paper(*fields: str) -> dict[str, Any]:
         return {name: getattr(ers.PAPER, name) for name in fields}
 
-    def unchunked(kernel: Callable, mixture: Any, *arrays: Any) -> Array:
-        return np.array(kernel(mixture, *arrays))
-
     def unit_widths(target: Any, peak: Array, *_: Any) -> tuple[Array, float]:
         return np.ones(len(peak)), 0
 
-    def weights_f(cache: Any) -> Array:
-        return np.exp(cache.log_f - cache.log_f.max())
+    warp_at, gaussians, moved = ers.warp_at, ers.gaussians, ers.moved
+    step = ers.descend_sharply.__wrapped__  # type: ignore[attr-defined]
 
-    def whole_cache(cache: Any, rng: Any) -> tuple[Array, Array]:
-        return cache.points, ers.em_weights(cache) / ers.em_weights(cache).mean()
+    def straight_warp(box: Any, centre: Array, width: Array, bend: float) -> Any:
+        return warp_at(box, centre, width, 1e-3)
 
-    def not_grown(g: Any, *_: Any) -> Any:
-        return replace(g)
+    def narrow_components(box: Any, centre: Array, scale: Array) -> Any:
+        warp = straight_warp(box, centre, scale, 0)
+        covariance = np.diag((8 * scale / warp.scale) ** 2)
+        return ers.Warped(warp, gaussians(np.ones(1), 0 * centre[None], covariance[None]))
 
-    def fixed_batch(run: Any, quota: Any, config: Any) -> int:
-        return int(np.clip(quota.needed(run), 1, 500 * math.log(run.state.g.n_used() + 1)))
+    def diagonal_gaussians(weights: Array, means: Array, covariances: Array) -> Any:
+        return gaussians(weights, means, covariances * np.eye(means.shape[1]))
 
-    every_round = as_in_paper("refit_growth", "min_gain") | {"pauses": (1, 1), "LEAST_SAVING": 0}
+    def moved_along_axes(mixture: Any, step: Any) -> Any:
+        identity = np.eye(mixture.offsets.shape[1])
+        return moved(mixture, step._replace(whiteners=step.whiteners * identity))
+
+    unwarped = {"warp_at": straight_warp, "wide_components": narrow_components}
+    diagonal = {
+        "gaussians": diagonal_gaussians,
+        "moved": moved_along_axes,
+        "descend_sharply": jax.jit(lambda *arguments: step(*arguments)),  # traced afresh
+    }
     return [
-        Departure("1 wide components", "cauchy", as_in_paper("wide_weight")),
-        Departure("2 full covariances", "banana", {"OTHER_KIND_ABOVE": 1e9, "SHAKEN_BY": 1e9}),
-        Departure("3 shear", "ridge", as_in_paper("shear_above")),
-        Departure("4 fixed shapes", "peakiness-20", {"in_chunks": unchunked}),
-        Departure("5 bounded cache", "sine-1d", {"CACHED_PER_SLOT": 10**9}, n=3_000_000),
-        Departure("6 height", "poles-at-bounds", {"log_gaps": lambda box, x: np.zeros(len(x))}),
-        Departure("7 own widths", "narrow-modes", {"spread": unit_widths}),
-        Departure("8 ladder", "pole-inside", {"RUNG": 1}),
-        Departure("9 scouts", "far-mode", {"scouts": 5, "waves": 0}),
-        Departure("10 search on", "rugged", {"DEEP": np.inf, "RUGGED_EFFORT": 0}, search=300_000),
-        Departure("11 EM weights", "hyperbola", {"em_weights": weights_f}),
-        Departure("12 EM resample", "sine-2d", {"resample": whole_cache}),
-        Departure("13 growth", "ring", {"grown": not_grown}),
-        Departure("14 sharpening", "sine-2d", as_in_paper("sharpness")),
-        Departure("15 step sizes", "narrow-modes", as_in_paper("relative_steps", "learning_rate")),
-        Departure("16 tail margin", "funnel", {"MARGIN_POINTS": 0}),
-        Departure("17 probes", "banana", as_in_paper("probes")),
-        Departure("18 deciding again", "banana", as_in_paper("decide_again")),
-        Departure("19 batch sizes", "clutter-1d", {"batch_size": fixed_batch}, n=1_000_000),
-        Departure("20 schedule", "clutter-1d", every_round),
-        Departure("21 least draws", "spike", {"min_draws": 0}, n=200),
+        Departure("1 own widths", "narrow-modes", {"spread": unit_widths}),
+        Departure("2 ladder", "pole-inside", {"RUNG": 1}),
+        Departure("3 scouts", "rugged", {"scouts": 5, "waves": 0}, search=300_000),
+        Departure("4 warps", "cauchy", unwarped),
+        Departure("5 full covariances", "banana", diagonal),
+        Departure("6 the stack", "banana", {}, n=10_000),
+        Departure("7 sharp steps", "sine-2d", as_in_paper("sharpness", "learning_rate")),
+        Departure("8 patches", "ring", {"grow": False}),
+        Departure("9 caution", "rosenbrock", INCAUTIOUS),
+        Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
+        Departure("11 least draws", "spike", {"min_draws": 0}, n=200),
     ]
+
+
+@contextmanager
+def changed(undo: dict[str, Any]) -> Iterator[ers.Config]:
+    """Replace these names in ers, and give a Config with these fields."""
+    fields = {name: value for name, value in undo.items() if hasattr(ers.Config(), name)}
+    with ExitStack() as patches:
+        for name in undo.keys() - fields.keys():
+            patches.enter_context(mock.patch.object(ers, name, undo[name]))
+        yield ers.Config(**fields)
 
 
 def measure_without(undo: dict[str, Any], name: str, n: int, budget: int, key: int) -> Measurement:
     """Measure with some of ers changed. A run that raises before it draws accepts nothing."""
-    config = ers.Config()
-    with ExitStack() as patches:
-        for attribute, value in undo.items():
-            if hasattr(config, attribute) and not callable(value):
-                config = replace(config, **{attribute: value})
-            else:
-                patches.enter_context(mock.patch.object(ers, attribute, value))
+    with changed(undo) as config:
         try:
             return measure(named(name), n, key, config, budget)
         except (ers.SamplingError, np.linalg.LinAlgError):
@@ -108,7 +114,10 @@ def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
             size = n if names else departure.n or n
             settings = name, size, 3 * size + departure.search
             usual = with_all(*settings)
-            runs: Any = repeat(name, keys, partial(measure_without, departure.undo, *settings))
+            without: Any = partial(measure_without, departure.undo, *settings)
+            if not departure.undo:  # The stack is the loop, so only Part I can stand in for it.
+                without = partial(measure_as_published, named(name), size)
+            runs: Any = repeat(name, keys, without)
             ratio = np.median(runs.seconds) / np.median(usual.seconds)
             times = "" if np.isnan(ratio) else f"{ratio:.1f}"
             print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), times)

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 import ers
-from benchmarks import named, print_head, print_row
+from studies.tables import print_head, print_row
+from studies.targets import named
 
 # Nautilus needs a box. This one holds all but 1e-9 of the mass.
 PRIOR_BOX = np.array([[-8.0, -8], [8, 40]])

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 import ers
-from benchmarks import Array, box_of, named, print_head, print_row
+from studies.acceptance import box_of
+from studies.tables import print_head, print_row
+from studies.targets import Array, named
 
 
 def lost_modes(keys: int) -> None:
@@ -59,7 +61,7 @@ def needles(keys: int) -> None:
 
 
 def reach(keys: int, scouting: bool) -> None:
-    config = ers.Config() if scouting else ers.Config(scouts=20, waves=0, spread_drop=5)
+    config = ers.Config() if scouting else ers.Config(scouts=20, waves=0)
     cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
     print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
     for dim in (1, 2, 3):

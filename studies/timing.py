@@ -5,11 +5,14 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
-import benchmarks
-from benchmarks import BENCHMARKS, Array, named, print_head, print_row
+from studies.tables import print_head, print_row
+from studies.targets import BENCHMARKS, Array, named
+
+COMMAND = Path(__file__).parents[1] / "benchmarks.py"
 
 # Each sampler is imported where it is used, so that a timed process pays only for its own.
 
@@ -68,7 +71,7 @@ def child(sampler: str, name: str, n: str, launched: str) -> None:
 
 def run_child(sampler: str, name: str, n: int) -> list[float]:
     arguments = ["--child", sampler, name, str(n), str(time.time())]
-    command = [sys.executable, benchmarks.__file__, *arguments]
+    command = [sys.executable, str(COMMAND), *arguments]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
 

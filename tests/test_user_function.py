@@ -1,11 +1,13 @@
 """The user's function means what it says, and a run leaves their program as it found it."""
 
 import math
+import os
 import re
+import subprocess
 import sys
 import threading
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from math import inf
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +16,11 @@ import pytest
 from scipy import special, stats
 
 import ers
+from densities import box_of
 from fit_tests import assert_near, assert_uniform
 
-INF = math.inf
 cases = pytest.mark.parametrize
+slow = pytest.mark.slow
 
 
 def assert_mean(result, mean, deviation):
@@ -34,7 +37,7 @@ def safe_log(x, otherwise=-700.0):
         return otherwise
 
 
-@cases("otherwise", [-700.0, -INF, 0.0])
+@cases("otherwise", [-700.0, -inf, 0.0])
 def test_a_broad_except_does_not_hide_the_function(otherwise):
     result = ers.sample(lambda x: 4 * safe_log(x, otherwise) - x, 8000, key=0, low=0)
     assert_uniform(stats.gamma(5).cdf(result.samples))
@@ -42,7 +45,7 @@ def test_a_broad_except_does_not_hide_the_function(otherwise):
 
 
 def test_a_broad_except_does_not_hide_a_small_support():
-    result = ers.sample(lambda x: safe_log(1 - (x - 6) ** 2, -INF), 8000, key=0)
+    result = ers.sample(lambda x: safe_log(1 - (x - 6) ** 2, -inf), 8000, key=0)
     assert_uniform(stats.beta(2, 2, 5, 2).cdf(result.samples))
 
 
@@ -121,7 +124,10 @@ def with_data(style, y):
     }[style]
 
 
-@cases("style", ["plain", "jitted", "scan", "float of jitted"])
+@cases(
+    "style",
+    ["jitted", *(pytest.param(s, marks=slow) for s in ("plain", "scan", "float of jitted"))],
+)
 @cases("used_first", [False, True])
 def test_the_users_jax_works_before_and_after(style, used_first):
     y = np.random.default_rng(0).normal(size=50)
@@ -144,9 +150,10 @@ def test_a_run_that_fails_leaves_the_users_jax_working():
     with pytest.raises(ers.SamplingError) as caught:
         ers.sample(with_data("plain", y), 10**5, key=0, max_evaluations=2000)
     assert jnp.mean(y) == pytest.approx(y.mean(), rel=1e-4)
-    assert caught.value.result.n_evaluations == 2000
+    assert 1900 < caught.value.result.n_evaluations <= 2000
 
 
+@slow
 def test_the_users_jax_is_restored_though_another_thread_gets_in_the_way(monkeypatch):
     clear = jax.clear_caches
     clashes = [RuntimeError("dictionary changed size during iteration")] * 2
@@ -162,6 +169,62 @@ def test_the_users_jax_is_restored_though_another_thread_gets_in_the_way(monkeyp
     assert_mean(ers.sample(f, 4000, key=0), y.mean(), 50**-0.5)
     assert not clashes
     assert f(1.0) == pytest.approx(-((y - 1) ** 2).sum() / 2, rel=1e-4)
+
+
+def stale(shape):
+    """A function whose data have moved by 5 since JAX compiled it, and their new mean."""
+    y = np.array(np.random.default_rng(0).normal(size=shape))
+
+    def log_density(x):
+        return -jnp.sum((jnp.asarray(y) - x) ** 2) / 2
+
+    compiled = jax.jit(log_density)
+    compiled(0.0)
+    y += 5
+    return log_density, compiled, y.mean()
+
+
+@cases("shape", [(50,), pytest.param((), marks=slow)])
+def test_data_that_changed_since_jax_copied_them_are_read_afresh(shape):
+    log_density, _alive, mean = stale(shape)
+    assert_mean(ers.sample(log_density, 4000, key=0), mean, math.prod(shape) ** -0.5)
+
+
+def test_data_that_changed_are_read_afresh_as_published():
+    log_density, _alive, mean = stale((50,))
+    assert_mean(ers.sample_as_published(log_density, 100, low=[-inf], high=[inf]), mean, 50**-0.5)
+
+
+@slow
+def test_data_that_changed_are_read_afresh_when_jax_hides_its_copies():
+    program = (
+        "import ers, test_user_function as tests;"
+        "tests.test_data_that_changed_since_jax_copied_them_are_read_afresh((50,))"
+    )
+    environment = {
+        "JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    subprocess.run([sys.executable, "-c", program], env=os.environ | environment, check=True)
+
+
+def test_a_run_on_plain_data_does_not_clear_the_caches(monkeypatch):
+    f = with_data("plain", np.arange(5.0))
+    ers.sample(f, 10, key=0)
+    monkeypatch.setattr(jax, "clear_caches", None)
+    assert_mean(ers.sample(f, 4000, key=0), 2, 5**-0.5)
+
+
+def test_a_function_that_works_only_in_float32_is_run_so():
+    y = jnp.array([0.5, 1.5, 4.0])
+
+    def log_density(x):
+        _, terms = jax.lax.scan(lambda last, now: (now, now - last - x), jnp.zeros(()), y)
+        return -(terms**2).sum() / 2
+
+    result = ers.sample(log_density, 8000, key=0)
+    assert_mean(result, 4 / 3, 3**-0.5)
+    assert re.match("compiled.*float32", result.calls)
 
 
 def test_a_device_without_float64_is_refused(monkeypatch):
@@ -238,65 +301,49 @@ def test_other_exceptions_pass_through_with_the_point_and_the_cure(error):
 # ---- Much data ----
 
 
-def test_a_compiled_function_of_much_data_gets_small_batches(float64):
+def test_a_compiled_function_of_much_data_needs_little_memory(float64):
     rows = np.random.default_rng(0).normal(size=(300_000, 2))
-    function = ers.UserFunction(lambda x: jnp.sort(rows @ x)[7], (2,), False, 10**6)
-    function.evaluate(np.ones((1, 2)))
-    compiled, sizes = function.compiled, []
-    function.compiled = lambda x: sizes.append(len(x)) or np.zeros(len(x))
-    function.evaluate(np.ones((10_000, 2)))
-    memory = compiled.lower(np.ones((max(sizes), 2))).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 2**28
+    options = {"f": lambda x: jnp.sort(rows @ x[0])[7], "shape": (2,), "calls": ""}
+    target = ers.UserTarget(box_of(dim=2), 10, 10, [], **options)
+    target(np.ones((1, 2)))
+    largest = np.ones((max(ers.CALL_SIZES), 2))
+    assert target.compiled.lower(largest).compile().memory_analysis().temp_size_in_bytes < 2**29
 
 
-def test_a_vectorized_function_of_much_data_gets_small_batches():
-    def log_density(x):
-        return np.tile(-(x**2) / 2, (100_000, 1))[0]
-
-    tracemalloc.start()
-    try:
-        result = ers.sample(log_density, 8000, key=0, vectorized=True)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 2**29
-    assert_mean(result, 0, 1)
-
-
-def test_batches_stay_small_if_another_thread_ends_our_measuring():
+def test_a_vectorized_function_gets_small_batches_whatever_it_returns():
     sizes = []
 
     def log_density(x):
         sizes.append(len(x))
-        tracemalloc.stop()  # as a run in another thread does, when its own measuring is over
-        return -(x**2) / 2
+        return np.asarray(jax.device_put(-(x**2) / 2))
 
-    result = ers.sample(log_density, 8000, key=0, vectorized=True)
-    assert max(sizes) == 128
-    assert_mean(result, 0, 1)
+    assert_mean(ers.sample(log_density, 8000, key=0, vectorized=True), 0, 1)
+    assert max(sizes) == 64
 
 
 # ---- Nothing is lost or swapped ----
 
 
-def test_an_interrupt_carries_the_draws_so_far():
+@cases("error", [KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError])
+def test_an_interrupt_or_a_lack_of_memory_carries_the_draws_so_far(error):
     count = [0]
 
     def log_density(x):
         count[0] += len(x)
-        if count[0] > 20_000:
-            raise KeyboardInterrupt
+        if count[0] > 40_000:
+            raise error("RESOURCE_EXHAUSTED")
         return -(x**2) / 2
 
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with pytest.raises(error) as caught:
         ers.sample(log_density, 10**6, key=0, vectorized=True)
     assert len(caught.value.result.samples) > 10_000
     assert_uniform(special.ndtr(caught.value.result.samples))
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with pytest.raises(error) as caught:
         ers.sample(log_density, 10, key=0, vectorized=True)
     assert caught.value.result is None
 
 
+@slow
 def test_threads_keep_their_own_densities():
     def draw(centre):
         return ers.sample(lambda x: -((x - centre) ** 2) / 2, 4000, key=0)

@@ -16,7 +16,7 @@ import pytest
 
 import ers
 
-ROOT = Path(__file__).parent
+ROOT = Path(__file__).parents[1]
 CELLS = nbformat.read(ROOT / "tutorial.ipynb", 4).cells
 
 

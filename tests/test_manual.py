@@ -1,6 +1,7 @@
 """The manual and the command of benchmarks.py say what the code does."""
 
 import ast
+import inspect
 import re
 import warnings
 from pathlib import Path
@@ -11,9 +12,9 @@ import pytest
 import benchmarks
 import ers
 from fit_tests import assert_fits, assert_uniform
-from studies import ablation, timing
+from studies import ablation, targets, timing
 
-ROOT = Path(__file__).parent
+ROOT = Path(__file__).parents[1]
 SOURCE = (ROOT / "ers.py").read_text("utf-8")
 PAPER_PAGE = (ROOT / "docs/paper.md").read_text("utf-8")
 
@@ -29,14 +30,19 @@ def test_the_readme_examples():
         exec(block, scope)
         if block is blocks[0]:
             grid = np.linspace(-9, 9, 20_001)
-            _, cdf = benchmarks.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
+            _, cdf = targets.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
             assert_uniform(cdf(scope["result"].samples))
 
 
 def exists(name):
-    """Whether this is a dotted name in ers or benchmarks, a field, or an argument of sample."""
+    """Whether this is a dotted name in ers or the targets, a field, or an argument of sample."""
     first, *rest = name.removeprefix("ers.").split(".")
-    places = [vars(ers), vars(benchmarks), vars(ers.Config()), ers.sample.__kwdefaults__]
+    places = [
+        vars(ers),
+        vars(targets),
+        vars(ers.Config()),
+        inspect.signature(ers.sample).parameters,
+    ]
     places += [ers.Result.__dataclass_fields__, {"OverflowError": 0, "ZeroDivisionError": 0}]
     found = [place[first] for place in places if first in place]
     return bool(found) and all(hasattr(found[0], attribute) for attribute in rest)
@@ -47,7 +53,7 @@ def test_every_name_in_the_map_to_the_paper_is_real():
     names = {name for name in names if not name.endswith(".py")}
     assert len(names) > 60
     assert sorted(name for name in names if not exists(name)) == []
-    assert not exists("no_such_name") and not exists("Draws.no_such_name")
+    assert not exists("no_such_name") and not exists("Run.no_such_name")
 
 
 def test_the_departures_have_the_same_numbers_everywhere():
@@ -63,7 +69,18 @@ def test_the_ablation_changes_names_that_the_sampler_uses():
     used = {node.id for node in ast.walk(ast.parse(SOURCE)) if isinstance(node, ast.Name)}
     for departure in ablation.departures():
         assert set(departure.undo) <= used
-        assert departure.target in benchmarks.BENCHMARKS | benchmarks.HARD
+        assert departure.target in benchmarks.BENCHMARKS | targets.HARD
+
+
+def test_the_studies_do_not_import_the_command():
+    sources = [path.read_text("utf-8") for path in (ROOT / "studies").glob("*.py")]
+    assert len(sources) > 5
+    assert not any(re.search(r"^\s*(import|from) benchmarks", each, re.M) for each in sources)
+
+
+def test_the_released_names_of_the_command_work():
+    assert benchmarks.measure(benchmarks.peakiness(5), 5000, 0).rate > 0.7
+    assert all(hasattr(benchmarks, name) for name in benchmarks.__all__)
 
 
 def test_the_default_table_is_tidy(capsys):
@@ -74,7 +91,7 @@ def test_the_default_table_is_tidy(capsys):
 
 
 def test_the_ablation_takes_a_departure_out_and_puts_it_back(capsys):
-    benchmarks.main(["--ablation", "--only", "3", "-n", "4000", "--keys", "1"])
+    benchmarks.main(["--ablation", "--only", "2", "-n", "4000", "--keys", "1"])
     with_it, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
     assert float(with_it) > float(without)
     ladder = ers.RUNG
@@ -93,9 +110,10 @@ def test_the_study_of_lost_modes_counts_its_keys(capsys):
     assert len(re.findall(r"clutter-\dd *\| [012] of 2", capsys.readouterr().out)) == 2
 
 
-@pytest.mark.parametrize("name", benchmarks.HARD)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", targets.HARD)
 def test_the_hard_targets_have_the_integrals_that_they_claim(name):
-    benchmark = benchmarks.HARD[name]
+    benchmark = targets.HARD[name]
     hints = {"spike": [0.6], "far-mode": [40], "narrow-modes": [0, 5e-4], "rugged": [2.9]}.get(name)
     result = ers.sample(benchmark.log_density, 8000, key=0, hints=hints, **benchmark.domain)
     assert_fits(benchmark.fit_test(result.samples))

@@ -1,7 +1,8 @@
-"""Write the pickles of one version: `python testdata/make_pickles.py 2`.
+"""Write the pickles of one version: `PYTHONPATH=. python tests/pickles/make_pickles.py 3`.
 
 Run it once, with that version's ers.py on the path, and never again. Version 1 is commit 2f67291,
-where a Proposal holds one table of components. In version 2 it holds a FramedBlend.
+where a Proposal holds one table of components. In version 2, c1d6e17, it holds a
+FramedBlend, and in version 3 a stack.
 
 Each `.pickle` is a Result. The `.npz` beside it holds what that release read from the Result: its
 fields, and the log-density of each round's proposal at some points.
@@ -60,6 +61,7 @@ CASES = {
 STORED = {
     1: ["bounded", "heavy_tailed", "sheared", "sheared_in_a_box", "paper_config"],
     2: ["sheared_in_a_box", "slanted"],
+    3: ["bounded", "slanted"],
 }
 
 if __name__ == "__main__":

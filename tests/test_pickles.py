@@ -1,4 +1,4 @@
-"""Results that a release stored open whole, and resume. See testdata/make_pickles.py."""
+"""Results that a release stored open whole, and resume. See pickles/make_pickles.py."""
 
 import pickle
 import runpy
@@ -11,7 +11,7 @@ from scipy import special, stats
 import ers
 from fit_tests import assert_uniform
 
-DATA = Path(__file__).parent / "testdata"
+DATA = Path(__file__).parent / "pickles"
 MAKER = runpy.run_path(DATA / "make_pickles.py")
 
 
@@ -51,6 +51,7 @@ def test_a_pickle_opens_whole(version, name, stored_again):
     assert "n_evaluations" in repr(result)
 
 
+@pytest.mark.slow
 @each_case
 def test_a_pickle_resumes(version, name):
     log_density, domain = MAKER["CASES"][name]
@@ -61,6 +62,10 @@ def test_a_pickle_resumes(version, name):
     assert result.acceptance_rate > 0.5
 
 
-def test_both_kinds_of_mixture_are_stored():
-    kinds = {stored(2, name).proposal._g.blend.slanted for name in MAKER["STORED"][2]}
-    assert kinds == {False, True}
+def test_a_resumed_old_pickle_can_be_stored_and_resumed_again():
+    log_density, domain = MAKER["CASES"]["sheared_in_a_box"]
+    result = stored(1, "sheared_in_a_box")
+    for n in (100, 8000):
+        result = ers.sample(log_density, n, key=0, start=result, vectorized=True, **domain)
+        result = pickle.loads(pickle.dumps(result))
+    assert_uniform(*ridge_law(result.samples))

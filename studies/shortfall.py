@@ -1,0 +1,54 @@
+"""The draws that a run lacks, where its envelope is too low: `python benchmarks.py --shortfall`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+import ers
+from studies.ablation import INCAUTIOUS, changed
+from studies.tables import print_head, print_row
+from studies.targets import Array, named
+
+EXACT_DRAWS = 10**6
+
+
+def sine_quantiles(*z: Array) -> Array:
+    grid = np.linspace(0, 1, 10**6)
+    return np.interp(special.ndtr(z), grid - np.sin(4 * np.pi * grid) / (4 * np.pi), grid)
+
+
+# For each target, a map from independent standard normals to the columns of exact draws.
+FROM_NORMALS: dict[str, Callable] = {
+    "sine-2d": sine_quantiles,
+    "banana": lambda a, b: [a, a**2 + b / 3],
+    "rosenbrock": lambda a, b: [1 + a / 2**0.5, (1 + a / 2**0.5) ** 2 + b / 200**0.5],
+    "hyperbola": lambda a, b: 3**0.5 * np.exp([a / 200 + 0.6 * b, a / 200 - 0.6 * b]),
+    "funnel": lambda a, b, c: [a, b * np.exp(a), c * np.exp(a)],
+}
+
+
+def exact_draws(name: str, size: int) -> Array:
+    normals = np.random.default_rng(0).normal(size=(named(name).domain["dim"], size))
+    return np.transpose(FROM_NORMALS[name](*normals))
+
+
+def missing(name: str, x: Array, n: int, key: int, config: Any) -> float:
+    """n times the share of f's mass above a run's envelope, estimated on the exact draws x."""
+    target = named(name)
+    result = ers.sample(target.log_density, n, key=key, config=config, **target.domain)
+    log_envelope = result.log_bound + result.proposal.log_prob(x)
+    return n * np.mean(1 - np.exp(log_envelope - target.log_density(x)).clip(max=1))
+
+
+def shortfall(n: int, keys: int) -> None:
+    print_head("target", "mean", "worst", "mean without 9", "worst without 9")
+    for name in FROM_NORMALS:
+        x = exact_draws(name, EXACT_DRAWS)
+        cells = []
+        for undo in ({}, INCAUTIOUS):
+            with changed(undo) as config:
+                counts = [missing(name, x, n, key, config) for key in range(keys)]
+            cells += [f"{np.mean(counts):.1f}", f"{max(counts):.1f}"]
+        print_row(name, *cells)

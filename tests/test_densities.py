@@ -1,0 +1,133 @@
+"""Whole runs, on the paper's targets and on the densities that people bring."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ers
+from densities import KINDS, modes, standard
+from fit_tests import ALPHA, assert_count, assert_fits, assert_near, assert_uniform
+from studies import targets
+
+cases = pytest.mark.parametrize
+slow = pytest.mark.slow
+
+
+@slow
+@cases(
+    "name, floor",
+    [
+        ("peakiness-1", 0.95),
+        ("peakiness-20", 0.95),
+        ("clutter-1d", 0.95),
+        ("clutter-2d", 0.93),
+        ("sine-1d", 0.95),
+        ("sine-2d", 0.88),
+        ("sine-3d", 0.72),
+    ],
+)
+def test_benchmarks(name, floor):
+    benchmark = targets.BENCHMARKS[name]
+    result = ers.sample(benchmark.log_density, 160_000, key=0, **benchmark.domain)
+    assert_fits(benchmark.fit_test(result.samples))
+    assert benchmark.fit_test(result.samples * 0.95) < ALPHA
+    assert result.acceptance_rate > floor
+    assert_near(result.log_normalizer, benchmark.log_normalizer(), result.log_normalizer_error)
+    assert result.log_normalizer_error < 0.002
+
+
+@cases("dim, log_z", [(1, -82.803), (2, -152.553)])
+def test_the_clutter_problem_is_the_authors(dim, log_z):
+    assert targets.clutter(dim).log_normalizer() == pytest.approx(log_z, abs=1e-3)
+
+
+@cases("name", ["sine-1d", "cauchy"])
+def test_the_papers_config_gives_right_draws(name):
+    target = targets.named(name)
+    result = ers.sample(target.log_density, 32_000, key=0, config=ers.PAPER, **target.domain)
+    assert_fits(target.fit_test(result.samples))
+
+
+@cases("seed", range(3))
+def test_a_constant_shifts_the_normalizer_and_nothing_else(seed):
+    rng = np.random.default_rng(seed)
+    constant, law = rng.normal(0, 5000), stats.gamma(rng.uniform(1, 5), scale=rng.lognormal(0, 5))
+    result = ers.sample(lambda x: law.logpdf(x) + constant, 16_000, key=0, low=0, vectorized=True)
+    assert_near(result.log_normalizer, constant, result.log_normalizer_error)
+    assert_uniform(law.cdf(result.samples))
+
+
+QUICK_KINDS = ["pole by tail", "modes 2-D", "jumps", "rounds to +inf", "curved ridge", "two poles"]
+
+
+@functools.cache
+def run_of(kind):
+    (log_density, options, _), _ = KINDS[kind]
+    return ers.sample(log_density, 32_000, key=0, **options)
+
+
+@cases("kind", [pytest.param(kind, marks=() if kind in QUICK_KINDS else slow) for kind in KINDS])
+def test_right_and_silent(kind):
+    (*_, to_uniform), usual_least = KINDS[kind]
+    assert_uniform(*to_uniform(run_of(kind).samples))
+    # A ridge may be found late, and cost a run half of its rate...
+    assert run_of(kind).acceptance_rate > usual_least / 2
+
+
+@slow
+def test_nearly_all_kinds_accept_as_much_as_usual():
+    # ...but it does not happen to many runs at once.
+    short = [kind for kind, (_, least) in KINDS.items() if run_of(kind).acceptance_rate < least]
+    assert len(short) <= 3, short
+
+
+@slow
+@cases(
+    "law",
+    [stats.weibull_max(0.7), stats.triang(0.2), stats.burr(2, 0.4), stats.levy_l(), stats.rice(20)],
+    ids=lambda law: law.dist.name,
+)
+def test_scipy_laws(law):
+    low, high = law.support()
+    result = ers.sample(law.logpdf, 32_000, key=0, low=low, high=high, vectorized=True)
+    assert_uniform(law.cdf(result.samples))
+    assert result.acceptance_rate > 0.4
+
+
+@slow
+def test_small_runs_have_the_law_of_a_long_one():
+    log_density, options, to_uniform = modes([0.7, 0.3], [[0], [25]], [1, 0.5])
+    runs = [ers.sample(log_density, 500, key=key, **options).samples for key in range(48)]
+    assert_uniform(*to_uniform(np.vstack(runs)))
+    assert_fits(stats.kstest(to_uniform(np.array(runs)[:, 0])[0], "uniform").pvalue)
+    assert ers.sample(log_density, 1, key=7, **options).samples == runs[7][:1]
+
+
+@slow
+def test_both_far_ends_of_a_curved_ridge_are_drawn():
+    def log_density(x):
+        return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 2 / 0.09
+
+    along = ers.sample(log_density, 80_000, key=0, dim=2).samples[:, 0]
+    for end in (along, -along):  # 55 draws are expected past 3.2 on each side.
+        assert_count((end > 3.2).sum(), 80_000, special.ndtr(-3.2))
+
+
+@slow
+def test_a_fit_of_two_decays_finds_both_orders_of_its_terms():
+    times = np.linspace(0.2, 10, 80)
+    readings = 5 * np.exp(-times) - 4 * np.exp(-times / 7)
+
+    def log_density(x):
+        return standard((x[:2] @ jnp.exp(-times / x[2:, None]) - readings) / 0.05)
+
+    bounds = {"low": [-15, -15, 0.1, 0.1], "high": [15, 15, 15, 15]}
+    result = ers.sample(log_density, 20_000, key=0, **bounds)
+    first_is_fast = result.samples[:, 2] < result.samples[:, 3]
+    assert_count(first_is_fast.sum(), 20_000, 0.5)
+    fast, slow_first = result.samples[first_is_fast], result.samples[~first_is_fast]
+    assert_fits(stats.ks_2samp(fast[:, 3], slow_first[:, 2]).pvalue)
+    assert result.acceptance_rate > 0.2

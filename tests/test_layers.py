@@ -1,0 +1,133 @@
+"""The proposals of Part II, and the making of a layer: departures 4, 5 and 7 to 10."""
+
+import math
+from math import inf
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ers
+from densities import box_of, target_of
+from fit_tests import assert_uniform
+
+cases = pytest.mark.parametrize
+slow = pytest.mark.slow
+
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def one_gaussian(mean, covariance, low=-inf, high=inf, scale=1):
+    dim = len(mean)
+    warp = ers.Warp(box_of(low, high, dim), np.zeros(dim), np.full(dim, scale))
+    return ers.Warped(warp, ers.gaussians(np.ones(1), np.array([mean]), np.array([covariance])))
+
+
+def normal(mean, deviation):
+    """A Gaussian in a warp that is as good as straight."""
+    return one_gaussian([mean / 1e9], [[(deviation / 1e9) ** 2]], scale=1e9)
+
+
+@cases(
+    "low, high, law, sign",
+    [
+        (-inf, inf, stats.johnsonsu(-0.5 / 2, 1 / 2), 1),
+        (0, inf, stats.lognorm(2, scale=math.exp(0.5)), 1),
+        (-inf, 0, stats.lognorm(2, scale=math.exp(-0.5)), -1),
+        (0, 1, stats.johnsonsb(-0.5 / 2, 1 / 2), 1),
+    ],
+)
+def test_warped_components_have_their_textbook_laws(float64, rng, low, high, law, sign):
+    g = one_gaussian([0.5], [[4]], low=low, high=high)
+    x = g.draw(32_000, rng)
+    np.testing.assert_allclose(g.log_prob(x), law.logpdf(sign * x[:, 0]), atol=1e-7)
+    assert_uniform(law.cdf(sign * x[:, 0]))
+
+
+def test_a_slanted_component_is_a_full_gaussian_in_warped_coordinates(float64, rng):
+    root = np.array([[1, 0, 0], [0.9, 0.1, 0], [-0.5, 0.3, 0.2]])
+    g = one_gaussian([1, 0, -1], root @ root.T, low=0)
+    y = np.log(x := g.draw(32_000, rng))
+    exact = stats.multivariate_normal([1, 0, -1], root @ root.T).logpdf(y) - y.sum(1)
+    np.testing.assert_allclose(g.log_prob(x), exact, atol=1e-6)
+    assert_uniform(*special.ndtr(np.linalg.solve(root, (y - [1, 0, -1]).T)))
+
+
+def test_the_wide_components_have_their_textbook_laws(rng):
+    g = ers.wide_components(box_of(), np.zeros(1), np.ones(1))
+    x = g.draw(32_000, rng)
+    law = stats.johnsonsu(0, 1 / np.array([2, 8, 40]))
+    np.testing.assert_allclose(g.log_prob(x), np.log(law.pdf(x).mean(1)), atol=1e-6)
+    assert_uniform(law.cdf(x).mean(1))
+
+
+def test_the_hessian_gives_a_thin_ridge_its_covariance():
+    covariance = np.array([[4, -1.999], [-1.999, 1]])
+    target = target_of(stats.multivariate_normal([0, 0], covariance).logpdf, box_of(dim=2))
+    mode = ers.climb(target, np.ones(2), np.ones(2))
+    np.testing.assert_allclose(ers.covariance_at(target, mode), covariance, rtol=1e-4)
+
+
+def test_em_recovers_a_mixture_from_weighted_points(rng):
+    x = rng.uniform(-8, 12, (40_000, 1))
+    weights = stats.norm.pdf(x, [-4, 5], [0.5, 1.5]) @ [0.3, 0.7]
+    g = ers.fitted(ers.Rest(x, np.log(weights), np.log(weights)), box_of(), 2, rng)
+    assert np.mean(np.log(weights) - g.log_prob(x), where=weights > 0.02) == pytest.approx(
+        0, abs=0.1
+    )
+    assert np.mean(g.draw(10_000, rng) < 0) == pytest.approx(0.3, abs=0.06)
+
+
+def test_a_fit_takes_the_warp_that_straightens_its_ridge(rng):
+    x = np.exp(rng.normal(size=(4000, 2)) @ [[1, -1], [0, 0.01]])
+    g = ers.fitted(ers.Rest(x, np.zeros(4000), np.zeros(4000)), box_of(0, inf, 2), 4, rng)
+    assert g.warp.box.low.tolist() == [0, 0]
+
+
+@cases("config, unit", [(ers.Config(), 1), (ers.Config(), 1e-6), (ers.PAPER, 1)])
+def test_refinement_lowers_the_highest_ratio_at_any_scale(rng, config, unit):
+    x = rng.normal(0, 2 * unit, (2000, 1))
+    log_f = stats.norm.logpdf(x[:, 0], 0, unit)
+    g = ers.refined(normal(unit, 3 * unit), ers.Rest(x, log_f, log_f), 16, config, rng)
+    # It starts at 1.16. The least possible is 0, at g = f, but at β = 1 the loss prefers about 0.11.
+    assert 0 <= max(log_f - g.log_prob(x)) < (0.2 if config is ers.PAPER else 0.02)
+
+
+def test_a_lone_high_point_gets_a_patch_and_the_layer_covers_every_point():
+    x = np.linspace(-3, 3, 61)[:, None]
+    log_rest = np.log(100 * stats.norm.pdf(x[:, 0]))
+    log_rest[50] += 9
+    rest, g = ers.Rest(x, log_rest, log_rest), normal(0, 1)
+    assert ers.cover(g, rest, most_patches=0).total() == pytest.approx(100 * math.exp(9))
+    layer = ers.cover(g, rest, most_patches=16)
+    assert list(layer.values()) == pytest.approx([100, ers.PATCH])
+    assert (ers.log_altitude(layer, x) >= log_rest).all()
+
+
+def test_a_blurred_component_keeps_its_centre():
+    x = np.linspace(-9, 9, 7)
+    log_g = ers.blurred(normal(2, 0.5)).log_prob(x[:, None])
+    np.testing.assert_allclose(log_g, stats.norm.logpdf(x, 2, 0.5 * ers.BLUR))
+
+
+def test_the_margin_is_in_the_tails(rng):
+    target = target_of(lambda x: stats.norm.logpdf(x[:, 0]), box_of())
+    run = ers.bare_ground(np.array([[0], [4.0]]), stats.norm.logpdf([0, 4]))
+    run = ers.lay(run, ers.Stack({normal(0, 2): 100_000}), target, rng)
+    centre, tail = ers.tail_margin(run, target.box, 0.001)[:2]
+    assert centre == pytest.approx(0.0005, rel=0.01)
+    assert tail == pytest.approx(math.log1p(0.001 / (2 * special.ndtr(-4))) / 2, rel=0.1)
+
+
+@cases(
+    "cost, most, share",
+    [
+        (1050, 5000, 1),  # A good fit is laid whole...
+        (1050, 210, 0.2),  # ...unless the stack is still small.
+        (3000, 5000, 0.25),  # A poor one leaves a quarter of the rest for the next fit...
+        (3000, 600, 0.1),  # ...and grows the stack at half the pace.
+    ],
+)
+def test_how_much_of_a_cover_is_laid(cost, most, share):
+    assert ers.share_to_lay(cost, ideal=1000, most=most, trifle=100) == pytest.approx(share)

@@ -1,0 +1,178 @@
+"""The search: departures 1 to 3, rugged densities, and floors that mean "not allowed"."""
+
+import math
+from math import inf
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ers
+from densities import box_of, target_of
+from fit_tests import assert_count, assert_near, assert_uniform
+from studies import targets
+
+cases = pytest.mark.parametrize
+slow = pytest.mark.slow
+
+
+def searched(log_density, dim=1, low=-inf, high=inf):
+    target = target_of(log_density, box_of(low, high, dim))
+    found, *_ = ers.search(target, np.empty((0, dim)), ers.Config(), np.random.default_rng(0))
+    found = sorted(ers.weighty(found, found[0]), key=lambda mode: mode.peak[0])
+    return np.array([m.peak for m in found]), np.array([m.scale for m in found]), target.count
+
+
+def test_the_search_finds_distant_support(float64):
+    peaks, *_ = searched(lambda x: np.where(abs(x - 90) < 6, -((x - 90) ** 2), -inf)[:, 0])
+    assert peaks[:, 0] == pytest.approx([90], abs=0.2)
+
+
+def test_a_smooth_mode_gets_its_widths_from_one_wave_of_scouts(float64):
+    centre, width = np.array([40, -3]), np.array([7, 0.01])
+    peaks, scales, count = searched(lambda x: -(((x - centre) / width) ** 2).sum(1) / 2, dim=2)
+    assert (abs(peaks - centre) < 0.3 * width).all()
+    np.testing.assert_allclose(scales, [width], rtol=0.1)
+    assert count < 2000
+
+
+def test_each_of_several_modes_gets_its_own_width(float64):
+    peaks, scales, _ = searched(
+        lambda x: special.logsumexp(-(((x - [-9, 2, 30]) / [1, 0.5, 2]) ** 2) / 2, axis=1)
+    )
+    assert peaks[:, 0] == pytest.approx([-9, 2, 30], abs=0.3)
+    assert scales[:, 0] == pytest.approx([1, 0.5, 2], rel=0.15)
+
+
+def test_a_mode_in_a_corner_is_not_taken_for_negligible(float64):
+    def log_density(x):
+        return np.logaddexp(-(x**2).sum(1) * 50, -((x - 15) ** 2).sum(1) * 50)
+
+    peaks, *_ = searched(log_density, dim=2, low=0, high=30)
+    np.testing.assert_allclose(peaks, [[0.1, 0.1], [15, 15]], atol=0.02)
+
+
+def test_scouts_keep_their_digits_in_an_enormous_box(float64, rng):
+    mode = ers.Mode(np.array([3.0]), np.ones(1), 0, [np.ones(1)], 0)
+    scouts = ers.scouts_around(mode, box_of(-1e30, 1e30), 100, rng)
+    assert len(np.unique(scouts)) == 100
+
+
+def test_a_pole_gets_the_width_of_its_mass(float64):
+    peaks, scales, _ = searched(lambda x: stats.dgamma.logpdf(x[:, 0], 0.5, 3))
+    assert peaks[:, 0] == pytest.approx([3], abs=1e-9)
+    assert 0.2 < scales[0, 0] < 4
+
+
+def test_hints_on_one_hill_give_one_mode(float64, rng):
+    target = target_of(lambda x: -(x[:, 0] ** 2), box_of())
+    found, *_ = ers.search(target, np.linspace(-2, 2, 40)[:, None], ers.Config(), rng)
+    assert len(found) == 1
+
+
+def test_points_on_one_plateau_are_not_separate_maxima(float64):
+    def drawn_circle(x):
+        return np.log(abs(np.hypot(*(x.round() - 50).T) - 40) < 2)
+
+    *_, count = searched(drawn_circle, dim=2, low=0, high=100)
+    assert count < 30_000
+
+
+def test_points_on_one_ridge_are_not_separate_maxima(float64):
+    *_, count = searched(lambda x: -50 * (np.hypot(*x.T) - 5) ** 2, dim=2)
+    assert count < 12_000
+
+
+# ---- Floors ----
+
+
+@cases("floor", [-1e10, pytest.param(-1e3, marks=slow), pytest.param(-1e300, marks=slow)])
+def test_a_small_cube_is_found_above_a_floor(floor):
+    def log_density(x):
+        return np.where(abs(x - [0.6, 0.3, 0.8]).max(axis=1) < 0.015, 0, floor)
+
+    x = ers.sample(log_density, 4000, key=0, dim=3, low=0, high=1, vectorized=True).samples
+    assert_uniform(*((x - [0.585, 0.285, 0.785]) / 0.03).T)
+
+
+@cases("floor", [-1e4, -1e100, -1e300])
+def test_a_far_interval_is_found_above_a_floor(floor):
+    result = ers.sample(lambda x: 0.0 if 4000 < x < 7000 else floor, 4000, key=0)
+    assert_uniform((result.samples - 4000) / 3000)
+
+
+@cases("level", [0.0, -20.0, 1e9])
+def test_a_density_that_is_really_flat_works(level):
+    result = ers.sample(lambda x: level + 0 * x, 8000, key=0, low=2, high=3, vectorized=True)
+    assert_uniform(result.samples - 2)
+
+
+@cases("constant", [-1e10, 1e10])
+def test_a_huge_constant_is_not_a_floor(constant):
+    result = ers.sample(lambda x: constant - x**2 / 2, 8000, key=0, vectorized=True)
+    assert_uniform(special.ndtr(result.samples))
+    assert result.history[0].n_evaluations < 2000
+
+
+def test_a_floor_with_nothing_found_above_it_is_loud():
+    options = {"key": 0, "low": 0, "high": 1, "vectorized": True}
+    with pytest.warns(ers.SamplingWarning, match="flat at -1e.10.*hints"):
+        ers.sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e10), 100, **options)
+    with pytest.raises(ers.SamplingError, match="no positive density"):
+        ers.sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e300), 100, **options)
+
+
+# ---- Rugged densities ----
+
+
+@cases("key", [0, *(pytest.param(key, marks=slow) for key in range(1, 8))])
+def test_the_highest_of_hundreds_of_maxima_is_found(key):
+    times = np.random.default_rng(1).uniform(0, 400, 20)
+
+    def log_density(frequency):  # of a sinusoid that was read at twenty times
+        return -((np.cos(frequency[:, None] * times) - np.cos(2.9 * times)) ** 2).sum(1) / 0.02
+
+    result = ers.sample(log_density, 500, key=key, low=0, high=6, vectorized=True)
+    assert abs(result.samples - 2.9).max() < 0.01
+
+
+@slow
+@cases("key", range(3))
+def test_both_halves_of_a_mode_that_wraps_around_are_found(key):
+    def log_density(x):  # The first axis is an angle in degrees.
+        off = (x[:, 0] - 0.5 + 180) % 360 - 180
+        return -(off**2 + ((x[:, 1] - 640 - 3 * off) / 2) ** 2) / 2
+
+    options = {"low": [0, -1000], "high": [360, 1000], "vectorized": True}
+    result = ers.sample(log_density, 2000, key=key, **options)
+    assert_count((result.samples[:, 0] > 180).sum(), 2000, special.ndtr(-0.5))
+
+
+@slow
+def test_no_peak_of_a_lattice_is_lost():
+    options = {"dim": 2, "low": 0, "high": 4, "vectorized": True}
+    result = ers.sample(lambda x: 30 * np.cos(math.tau * x).sum(1), 8000, key=0, **options)
+    assert len(np.unique(result.samples.round(), axis=0)) == 25
+    exact = 2 * math.log(4 * special.i0(30))
+    assert_near(result.log_normalizer, exact, result.log_normalizer_error)
+
+
+@slow
+def test_endless_maxima_that_fall_away_end_the_search():
+    grid = np.linspace(1e-9, 40, 400_001)
+    _, cdf = targets.integrate(grid, np.log(np.sin(3 * grid) ** 2) - grid)
+    result = ers.sample(lambda x: jnp.log(jnp.sin(3 * x) ** 2) - x, 32_000, key=0, low=0)
+    assert_uniform(cdf(result.samples))
+    assert result.acceptance_rate > 0.5
+
+
+def test_a_search_that_cannot_finish_says_how_to_search_harder():
+    def log_density(x):
+        return 3 * np.cos(5000 * x)
+
+    options = {"low": 0, "high": 1, "vectorized": True, "config": ers.Config(scouts=2)}
+    with pytest.warns(ers.SamplingWarning, match="still finding new maxima.*scouts"):
+        first = ers.sample(log_density, 100, key=0, **options)
+    with pytest.warns(ers.SamplingWarning, match="still finding new maxima"):
+        ers.sample(log_density, 100, key=0, start=first, **options)

@@ -1,0 +1,145 @@
+"""The stack is exact, whatever is laid on it: departure 6."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ers
+from densities import box_of, modes, target_of
+from fit_tests import ALPHA, assert_fits, assert_near, assert_uniform
+from studies import shortfall, targets
+
+cases = pytest.mark.parametrize
+slow = pytest.mark.slow
+
+
+CELLS = np.array([1.0, 4, 2])  # f is this on (0, 1), (1, 2) and (2, 3)
+
+
+class Steps(NamedTuple):
+    """A proposal that is flat on each cell. So one cached point in each makes T the true bound."""
+
+    shares: tuple
+
+    def log_prob(self, x):
+        return np.log(self.shares)[x[:, 0].astype(int)]
+
+    def draw(self, size, rng):
+        return np.sort(rng.choice(3, size, p=self.shares))[:, None] + rng.random((size, 1))
+
+
+LOPSIDED = [Steps(tuple(np.roll([0.9, 0.05, 0.05], cell))) for cell in range(3)]
+
+
+def three_cells():
+    return target_of(lambda x: np.log(CELLS)[x[:, 0].astype(int)], box_of(0, 3))
+
+
+def bare_cells():
+    return ers.bare_ground(np.array([[0.5], [1.5], [2.5]]), np.log(CELLS))
+
+
+def spiteful_run(rng):
+    """Three draws, from layers that pile onto the cell of the earliest point, as its luck dictates.
+
+    Return their cells, as a number in base 3, and the time of the third.
+    """
+    run, target = bare_cells(), three_cells()
+    layer = ers.Stack({LOPSIDED[0]: 1})
+    while True:
+        run = ers.lay(run, layer, target, rng)
+        order = run.arrivals.log_times.argsort()
+        cells = run.arrivals.points[order, 0].astype(int)
+        if run.n_draws() >= 3:
+            return cells[:3] @ [9, 3, 1], np.exp(run.arrivals.log_times[order[2]])
+        favourite = LOPSIDED[cells[0] if len(cells) else 1]
+        layer = ers.Stack({favourite: 4 if len(cells) % 2 else 1})
+        layer += {LOPSIDED[run.cache.log_touch.argmin() % 3]: 1 + run.n_draws()}
+
+
+def p_values(runs, rng):
+    """Whether three draws are independent and of f, and the third arrives when it should."""
+    triples, times = np.transpose([spiteful_run(rng) for _ in range(runs)])
+    shares = CELLS / CELLS.sum()
+    expected = runs * np.einsum("i,j,k", shares, shares, shares).ravel()
+    return (
+        stats.chisquare(np.bincount(triples.astype(int), minlength=27), expected).pvalue,
+        stats.kstest(times * CELLS.sum(), stats.gamma(3).cdf).pvalue,
+    )
+
+
+@cases("runs", [2000, pytest.param(20_000, marks=slow)])
+def test_bad_layers_chosen_after_looking_give_exact_draws(float64, rng, runs):
+    for p_value in p_values(runs, rng):
+        assert_fits(p_value)
+
+
+def test_that_test_fails_a_count_that_is_not_poisson(float64, rng):
+    class Fixed(np.random.Generator):
+        def poisson(self, mass):
+            return round(mass)
+
+    assert min(p_values(2000, Fixed(rng.bit_generator))) < ALPHA
+
+
+def test_that_test_fails_a_layer_that_ignores_those_below(float64, rng, monkeypatch):
+    lay = ers.lay
+
+    def lay_on_the_ground(run, layer, target, rng):
+        laid = lay(run, layer, target, rng)
+        alone = lay(bare_cells(), layer, target, rng)
+        return laid._replace(arrivals=ers.joined([run.arrivals, alone.arrivals]))
+
+    monkeypatch.setattr(ers, "lay", lay_on_the_ground)
+    assert min(p_values(500, rng)) < ALPHA
+
+
+def test_the_time_and_the_rest_by_hand(float64, rng):
+    run = ers.lay(bare_cells(), ers.Stack({LOPSIDED[0]: 1000}), three_cells(), rng)
+    # G is 900, 50 and 50, so f touches it first on the middle cell. At T = 100, T f - G is:
+    assert np.exp(run.log_time()) == pytest.approx(50 / 4)
+    rest = ers.rest_at(run, np.log(100))
+    assert np.exp(rest.log_rest[:2]) == pytest.approx([350, 150])
+    assert rest.points.min() > 1
+    assert_near(rest.mass(), 500, math.hypot(350, 150) / math.sqrt(50))
+
+
+def test_a_hidden_spike_holds_up_the_clock_until_it_is_covered():
+    smooth = ers.sample(lambda x: np.log(0.8) + stats.norm.logpdf(x), 10, key=0, vectorized=True)
+    log_density, _, to_uniform = modes([0.8, 0.2], [[0], [0.6]], [1, 4e-5])
+    result = ers.sample(
+        lambda x: log_density(x[:, None]), 200_000, key=0, start=smooth, vectorized=True
+    )
+    assert result.n_revoked == 0
+    assert_uniform(*to_uniform(result.samples[:, None]))
+
+
+def test_a_long_run_drops_its_early_layers_and_thins_its_cache(monkeypatch):
+    lay, sizes = ers.lay, []
+
+    def watched(*arguments):
+        run = lay(*arguments)
+        sizes.append((len(run.cache.points), run.stack.total()))
+        return run
+
+    monkeypatch.setattr(ers, "lay", watched)
+    result = ers.sample(lambda x: 2 * np.log(x) - x, 6_400_000, key=0, low=0, vectorized=True)
+    cached, masses = np.transpose(sizes)
+    assert cached.max() < 300_000
+    assert masses[-1] < result.n_evaluations - ers.LESSON
+    assert result.acceptance_rate > 0.97
+    assert_uniform(special.gammainc(3, result.samples))
+    assert_near(result.log_normalizer, math.log(2), result.log_normalizer_error)
+
+
+@slow
+@cases("name", shortfall.FROM_NORMALS)
+def test_the_envelope_misses_few_draws(name):
+    x = shortfall.exact_draws(name, 400_000)
+    assert_fits(targets.named(name).fit_test(x[:50_000]))
+    assert (
+        np.median([shortfall.missing(name, x, 50_000, key, ers.Config()) for key in range(3)]) < 10
+    )

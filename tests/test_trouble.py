@@ -1,0 +1,136 @@
+"""A run that cannot be trusted says so, and a wrong argument is named."""
+
+import math
+import pickle
+from math import inf
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ers
+from densities import standard
+from fit_tests import assert_uniform
+
+cases = pytest.mark.parametrize
+slow = pytest.mark.slow
+
+
+@cases(
+    "log_density, options, message",
+    [
+        (lambda x: x**2, {}, "minus sign"),
+        (jnp.exp, {}, "minus sign"),
+        (lambda x: jnp.exp(-abs(x)), {}, "a pdf"),
+        (lambda x: 0.0, {"low": 0}, "improper"),
+        (lambda x: -jnp.log(x), {"low": 2}, "1/x tail"),
+        (lambda x: -jnp.log(x), {"low": 0, "high": 1}, "pole"),
+        (lambda x: standard(x[1]), {"dim": 2}, "unused axis"),
+        (lambda x: standard(x[0] + x[1]), {"dim": 2}, "improper"),
+        (lambda x: -jnp.log(abs(x - 1)) - abs(x), {}, "improper"),
+        (lambda x: -2 * jnp.log(abs(x)) - abs(x), {}, "improper"),
+        (lambda x: -jnp.log((x - 1) @ (x - 1)) - x @ x, {"dim": 2}, "improper"),
+        (lambda x: math.nan, {}, "no positive density"),
+        (lambda x: jnp.where(x < -1.5, inf, standard(x)), {}, r"\+inf at"),
+        (standard, {"max_evaluations": 20}, "max_evaluations"),
+    ],
+)
+def test_a_run_that_cannot_succeed_raises(log_density, options, message):
+    with pytest.raises(ers.SamplingError, match=message):
+        ers.sample(log_density, 5000, key=0, **options)
+
+
+@cases(
+    "log_density, options, message",
+    [
+        (standard, {"max_evaluations": 1500}, "not settled"),
+        (lambda x: -0.95 * jnp.log(x - 3), {"low": 3, "high": 4}, "nearer a bound"),
+        (lambda x: -0.85 * jnp.log(abs(x - 3)) - abs(x - 3), {}, "nearer the pole"),
+        (lambda x: np.float32(standard(x) - 3e6), {}, "coarse in float32"),
+        (lambda x: standard(x.astype("float32") - 2e6), {}, "coarse in float32"),
+        (lambda x: standard(x) + 1e15, {}, "coarse in float64"),
+        (lambda x: 1e17 + 0 * x, {"low": 0, "high": 1}, "coarse in float64"),
+    ],
+)
+def test_evidence_against_the_draws_warns(log_density, options, message):
+    with pytest.warns(ers.SamplingWarning, match=message):
+        assert len(ers.sample(log_density, 100, key=0, **options).samples) == 100
+
+
+def test_a_run_that_is_getting_nowhere_stops_early_with_its_draws():
+    def log_density(x):  # a pole all along a sphere
+        radius = np.linalg.norm(x, axis=1)
+        return np.where(radius < 1, -0.7 * np.log(1 - radius), -inf)
+
+    with pytest.raises(ers.SamplingError, match="along a") as caught:
+        ers.sample(log_density, 10**5, key=0, dim=3, vectorized=True)
+    result = caught.value.result
+    assert result.n_evaluations < 10**6  # of 21 million
+    assert len(result.samples) == result.history[-1].n_accepted > 0
+    np.testing.assert_allclose(result.log_densities, log_density(result.samples))
+
+
+@slow
+@cases("n", [5000, 50_000])
+@cases("key", range(3))
+def test_a_pole_on_a_slanted_face_is_loud(n, key):
+    def log_density(x):
+        return np.log(x) @ [3, 5] - 0.5 * np.log(1 - x.sum(axis=1))
+
+    with pytest.raises((ers.SamplingError, ers.SamplingWarning), match="along a"):
+        ers.sample(log_density, n, key=key, dim=2, low=0, high=1, vectorized=True)
+
+
+def test_the_budget_error_carries_the_draws_and_can_be_resumed():
+    with pytest.raises(ers.SamplingError, match="max_evaluations = 9,000") as caught:
+        ers.sample(standard, 50_000, key=0, max_evaluations=9000)
+    partial = pickle.loads(pickle.dumps(caught.value)).result
+    assert 8900 < partial.n_evaluations <= 9000
+    assert len(partial.samples) > 6000
+    rest = ers.sample(standard, 5000, key=1, start=partial)
+    assert_uniform(special.ndtr(np.r_[partial.samples, rest.samples]))
+
+
+@cases(
+    "arguments, error, name",
+    [
+        ({"log_density": 3}, TypeError, "log_density"),
+        ({"log_density": stats.norm(1, 2)}, TypeError, r"pass its \.logpdf"),
+        ({"log_density": lambda x: -x, "dim": 2}, ValueError, "log_density"),
+        ({"log_density": lambda x: None}, ValueError, "log_density"),
+        ({"log_density": lambda x: x > 0}, ValueError, "log_density"),
+        ({"vectorized": True}, ValueError, "vectorized"),
+        *[({"n": n}, ValueError, "n must") for n in (-1, 2.5, math.nan, inf, 10**30, [3])],
+        *[({"n": n}, TypeError, "n must") for n in ("3", None, True)],
+        *[({"dim": dim}, ValueError, "dim") for dim in (0, 1.5, 10**9)],
+        *[({"key": key}, TypeError, "key") for key in ("a", 0.5, [1, 2, 3])],
+        ({"low": 1, "high": 1}, ValueError, "low"),
+        ({"low": math.nan}, ValueError, "low"),
+        ({"high": None}, TypeError, "high"),
+        ({"low": [0, 0], "dim": 3}, ValueError, "low"),
+        ({"hints": [-1], "low": 0}, ValueError, "hints"),
+        ({"hints": [inf]}, ValueError, "hints"),
+        ({"hints": [[1, 2, 3]], "dim": 2}, ValueError, "hints"),
+        ({"max_evaluations": 0}, ValueError, "max_evaluations"),
+        ({"start": 1}, TypeError, "start"),
+        ({"config": {}}, TypeError, "config"),
+        *[
+            ({"config": ers.Config(**{name: value})}, ValueError, name)
+            for name, value in [
+                ("scouts", 0),
+                ("scouts", 2.5),
+                ("wide_weight", 2),
+                ("learning_rate", 0.1),
+                ("batch_size", -5),
+                ("probes", math.nan),
+                ("steps", (8, 0, 1024)),
+                ("sharpness", (0, 1)),
+                ("grow", "no"),
+            ]
+        ],
+    ],
+)
+def test_a_wrong_argument_is_named(arguments, error, name):
+    with pytest.raises(error, match=name):
+        ers.sample(**{"log_density": standard, "n": 10, **arguments})

@@ -63,7 +63,7 @@ class SamplingError(RuntimeError):
 
 
 @contextmanager
-def float64() -> Iterator[None]:
+def float64() -> Iterator:
     """Work in float64, and let log 0 be -inf without a warning. JAX's global flag is untouched."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         try:
@@ -100,10 +100,10 @@ class TruncatedMixture(NamedTuple):
     log_scales: Array  # (K, d)
     box: Box
 
-    def cdf(self, corner: Array) -> Array:
-        """Φ((corner - μ) / σ), shape (K, d). Φ = `ndtr` is the standard normal CDF."""
-        finite = jnp.clip(corner, -1e100, 1e100)  # An infinite corner would give NaN gradients.
-        return ndtr((finite - self.means) / jnp.exp(self.log_scales))
+    def cdf_at_bounds(self) -> Array:
+        """Φ((bound - μ) / σ) for low and high, shape (2, K, d). Φ is the standard normal CDF."""
+        bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
+        return ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
 
     @jax.jit
     def log_components(self, x: Array) -> Array:
@@ -113,7 +113,8 @@ class TruncatedMixture(NamedTuple):
         log_normal = (-(z**2) / 2 - log_scales - log(2 * pi) / 2).sum(axis=1)
         # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
         # Each component loses a different mass to truncation, and must be divided by its own.
-        log_mass = jnp.log(self.cdf(self.box.high) - self.cdf(self.box.low)).sum(axis=1)
+        below, up_to = self.cdf_at_bounds()
+        log_mass = jnp.log(up_to - below).sum(axis=1)
         return (self.log_weights - log_mass)[:, None] + log_normal
 
     @jax.jit
@@ -125,10 +126,10 @@ class TruncatedMixture(NamedTuple):
     @jax.jit
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
-        low, high = self.box
-        p = (1 - u) * self.cdf(low)[k] + u * self.cdf(high)[k]
+        below, up_to = self.cdf_at_bounds()[:, k]
+        p = below + u * (up_to - below)
         z = ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
-        return jnp.clip(self.means[k] + jnp.exp(self.log_scales[k]) * z, low, high)
+        return jnp.clip(self.means[k] + jnp.exp(self.log_scales[k]) * z, *self.box)
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Draw points (size, d). Each picks its own component, so their order is random too."""
@@ -690,6 +691,7 @@ class Mode(NamedTuple):
     """A local maximum, with its widths. Only a pole has more than one rung: see departure 2."""
 
     peak: Array  # (d,)
+    height: float
     scale: Array  # (d,): the widest rung
     log_mass: float  # roughly, within that rung
     rungs: list  # of widths (d,), from the narrowest to the widest
@@ -717,10 +719,12 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
             options={"initial_simplex": simplex, "xatol": inf, "fatol": CLIMB_TOLERANCE},
         )
         x = end.x
-        last_step = np.ptp(end.final_simplex[0], axis=0)
-        step, overshoot = spread(target, x, -end.fun, last_step)
+        step = np.ptp(end.final_simplex[0], axis=0) + resolution(x)
+        widths = spread(target, x, -end.fun, np.diag(step))
+        step *= widths
         mode = ladder(target, x, -end.fun, step)
-        settled = end.success and overshoot < 0.5
+        # A simplex that is far narrower than the hill stops anywhere, as all seems flat to it.
+        settled = end.success and widths.max() < 3000
         # A pole has no top. Stop once its core holds a negligible mass, or is one float wide.
         deep_in_a_pole = mode.log_core_mass < mode.log_mass - POLE_DEPTH or unresolved(x, step)
         if settled or deep_in_a_pole:
@@ -728,23 +732,19 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
     return mode
 
 
-def spread(target: Target, peak: Array, top: float, step: Array) -> tuple[Array, float]:
-    """Step out both ways along each axis, doubling the step, until the height has fallen by 1.
+def spread(target: Target, peak: Array, top: float, axes: Array) -> Array:
+    """Step both ways along each row of `axes`, doubling the step, until the height has fallen by 1.
 
-    Return the widths (d,), and the most by which any of the steps rose above `top`.
+    Return the widths (d,), in units of those rows.
     """
-    steps = np.diag(np.maximum(step, resolution(peak))) / 2
-    steps = np.array([steps, -steps])  # (2, d, d): a step for each side and axis
-    falls = np.zeros(steps.shape[:2])
-    overshoot = 0
+    steps = np.outer([0.5, -0.5], np.ones(len(axes)))  # one for each side and axis
+    falls = np.zeros_like(steps)
     while falls.min() < 1:
         short = falls < 1
         steps[short] *= 2
-        falls[short] = top - heights(target, peak + steps[short])
-        overshoot = max(overshoot, -falls.min())
-    # The last step went too far. This puts it right for a Gaussian, which falls by 1 at √2 σ.
-    reach = abs(steps).sum(axis=2) / sqrt(falls).clip(max=2)
-    return reach.mean(axis=0) / sqrt(2), overshoot
+        falls[short] = top - heights(target, peak + (steps[..., None] * axes)[short])
+    # The last step went too far. This puts it right for a Gaussian, whose fall is (step / σ)² / 2.
+    return np.mean(abs(steps) / sqrt(2 * falls.clip(max=4)), axis=0)
 
 
 # Departure 2: a pole gets a ladder of widths.
@@ -776,7 +776,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     # The heights include the log-gaps, which are no part of the mass.
     log_masses -= log_gaps(target.box, peak[None])
     widest = log_masses.argmax()
-    return Mode(peak, rungs[widest], log_masses[widest], rungs[: widest + 1], log_masses[0])
+    return Mode(peak, top, rungs[widest], log_masses[widest], rungs[: widest + 1], log_masses[0])
 
 
 # Departure 3: scouts, for as long as they find something.
@@ -837,7 +837,8 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
 def only_a_floor(log_f: Array) -> bool:
     """Whether the best of these values is flat, and far below zero, as a stand-in for -inf is."""
     top = log_f.max(initial=-inf)
-    return top == -inf or (top < FAR_BELOW_ZERO and np.mean(log_f == top) > 0.01)
+    near = log_f[log_f >= top - 10]
+    return top < FAR_BELOW_ZERO and (near == top).all() and len(near) >= len(log_f) / 100
 
 
 def find_density(target: Target, hints: Array, size: int, rng: Generator) -> Seen:
@@ -848,7 +849,7 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
         seen = joined([seen, visit(target, scouts)])
         if not only_a_floor(seen.log_f):
             return seen
-        size = min(2 * size, 2**16)
+        size = min(2 * size, 65_000)
     if np.all(seen.log_f < -ABSURD):
         raise SamplingError(
             f"found no positive density in {target.count:,} points. "
@@ -1094,27 +1095,29 @@ class Warped:
 def wide_components(box: Box, centre: Array, scale: Array) -> Warped:
     """Departure 4's Gaussians, for mass at this centre."""
     warp = warp_at(box, centre, scale, FULL_BEND)
-    means, _ = warp.forward(np.tile(centre, (len(WIDE_SCALES), 1)))
+    means, _ = warp.forward(np.array([centre for _ in WIDE_SCALES]))
     covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(len(centre)))
     return Warped(warp, gaussians(np.ones(len(means)), means, covariances))
 
 
 def covariance_at(target: Target, mode: Mode) -> Array:
-    """Minus the inverse Hessian of the height, (d, d), or failing that, the squared widths."""
+    """A mode's covariance (d, d), from its widths along the principal axes of its Hessian."""
+
+    def height(z: Array) -> float:
+        return heights(target, mode.peak + z * mode.scale)[0]
 
     def gradient(z: Array) -> Array:
-        return optimize.approx_fprime(
-            z, lambda z: heights(target, mode.peak + z * mode.scale)[0], STEP
-        )
+        return optimize.approx_fprime(z, height, STEP)
 
     hessian = np.atleast_2d(optimize.approx_fprime(0 * mode.peak, gradient, STEP))
-    if not (isfinite(hessian).all() and hessian.diagonal().max() < -0.01):
-        return np.diag(mode.scale**2)
-    curvatures, directions = eigh(hessian)
-    return directions / (abs(curvatures) + 1e-12) @ directions.T * np.outer(mode.scale, mode.scale)
+    axes = eigh(where(isfinite(hessian), hessian, 0)).eigenvectors.T * mode.scale / 4
+    widths = spread(target, mode.peak, mode.height, axes)
+    if widths.max() > 1e10:
+        raise SamplingError(IMPROPER)
+    return axes.T * widths**2 @ axes
 
 
-def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
+def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple:
     """An equal mixture, with a Gaussian on each rung of each mode; and the wide components."""
     peaks, covariances = [], []
     for mode in modes:
@@ -1122,6 +1125,7 @@ def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
         for rung in reversed(mode.rungs):
             peaks.append(mode.peak)
             covariances.append(covariance_at(target, mode) if smooth else np.diag(rung**2))
+    del peaks[most:], covariances[most:]
     centre = peaks[0]
     sigma = sqrt(covariances[0].diagonal())
     # This warp is as good as straight: it only moves and scales.
@@ -1153,8 +1157,8 @@ def first_proposals(target: Target, modes: list[Mode]) -> tuple[Warped, Warped]:
 # A hole in the envelope now only holds up the clock, until a small layer fills it. No draw is
 # revoked, and no g reverted.
 
-CACHE_SIZE = 2**18  # candidates. Of a larger stack we cache a random share, drawn by ticket...
-WORST_COVERED = 2**15  # ...and this many that f comes nearest to touching.
+CACHE_SIZE = 250_000  # candidates. Of a larger stack we cache a random share, drawn by ticket...
+WORST_COVERED = 30_000  # ...and this many that f comes nearest to touching.
 
 Stack = Counter  # G = Σ m g, as a mass m for each proposal g. A layer is a small Stack too.
 
@@ -1486,7 +1490,7 @@ def doubts_of_search(modes: list[Mode], finished: bool) -> Iterator[str]:
         share = exp(mode.log_core_mass - modes[0].log_mass)
         if share < UNRESOLVED_SHARE or not unresolved(mode.peak, mode.rungs[0]):
             continue
-        if share > 0.25:
+        if share > 0.1:
             raise SamplingError(
                 f"the peak at {mode.peak} is narrower than float64 resolves, or {IMPROPER}"
             )
@@ -1573,7 +1577,7 @@ def precision_of(log_f: Array) -> type:
 # A run for ten draws would end before it had seen enough of f. We make more, and return the first n.
 
 LESSON = 20_000
-LARGEST_LAYER = 2**20  # a larger one is laid in pieces, to spare memory
+LARGEST_LAYER = 1_000_000  # a larger one is laid in pieces, to spare memory
 
 
 class Start(NamedTuple):
@@ -1594,8 +1598,8 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
     # We cache two points on each rung of each mode, so that the stack cannot neglect it.
     pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in modes for rung in mode.rungs]
     seen = joined([seen, visit(target, np.concatenate(pegs))])
-    modes = weighty(modes, modes[0])[: config.slots[1]]
-    g, wide = first_proposals(target, modes)
+    modes = weighty(modes, modes[0])
+    g, wide = first_proposals(target, modes, config.slots[1])
     mass = (config.batch_size + 4 * len(modes)) * target.box.dim
     return Start(Stack({g: mass, wide: mass / 3}), g, wide, seen, doubts)
 
@@ -1606,8 +1610,7 @@ def stacked_loop(
     """Algorithm 1, on the stack. It yields the run after each layer."""
     layer, g, wide, seen, *_ = start
     run = bare_ground(*seen)
-    caution = 0.0
-    dim = target.box.dim
+    caution = strikes = 0
 
     for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
@@ -1624,13 +1627,16 @@ def stacked_loop(
 
         log_time = time_for(goal, run)
         swallowed = run.arrived_by(log_time)
+        # A spike that the search missed looks like a pole too, but only for a round or two.
         if run.stack.total() > target.patience and has_stray_pole(run, target.box, start.layer):
+            strikes += 1
+        if strikes > 3:
             raise SamplingError(STRAY_POLE)
         # Departure 9, unless f is on a line, which has no ridge to lose.
-        if dim > 1:
+        if target.box.dim > 1:
             held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
             caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
-        margin = tail_margin(run, target.box, caution * MARGIN_POINTS * (dim - 1) / goal)
+        margin = tail_margin(run, target.box, caution * MARGIN_POINTS * (target.box.dim - 1) / goal)
         rest = rest_at(run, log_time + margin)
         # Alg. 1, lines 15-24, with departures 7, 8 and 10.
         trifle = max(100, config.min_gain * goal, 0.04 * (run.stack.total() - swallowed))
@@ -1695,9 +1701,9 @@ def floats(name: str, value: Any) -> Array:
     raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}")
 
 
-def whole(name: str, value: Any, least: int, most: int) -> int:
+def whole(name: str, value: Any, least: int, most: float) -> int:
     valid = floats(name, value).ndim == 0 and least <= value <= most and value % 1 == 0
-    require(name, valid, f"a whole number from {least} to {most:,}, not {value!r:.80}")
+    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
     return int(value)
 
 
@@ -1727,7 +1733,7 @@ def check_config(config: Any) -> None:
     require("config.wide_weight", config.wide_weight < 1, "below 1")
 
 
-def read_domain(dim: Any, low: Any, high: Any) -> tuple[Box, tuple]:
+def read_domain(dim: Any, low: Any, high: Any) -> tuple:
     """The box, and the shape of one of the user's points."""
     low = floats("low", low)
     high = floats("high", high)
@@ -1761,7 +1767,7 @@ def read_hints(hints: Any, box: Box) -> Array:
 # and is caught by a broad `except`. So the first batches are checked against plain calls.
 
 AT_ONCE = 64  # f works on at most this many points at a time, which bounds its memory
-CALL_SIZES = (64 * AT_ONCE, AT_ONCE, 1)  # a compiled function sees these, and compiles for each
+CALL_SIZES = (4096, AT_ONCE, 1)  # a compiled function sees these, and compiles for each
 CHECKED_BATCHES = 5
 CHECKED_SIZE = 16  # a smaller batch is not checked
 PATIENCE = 40_000  # evaluations, unless the user has set a budget
@@ -1935,7 +1941,7 @@ class UserTarget(Target):
 
 # ---- The result ----
 
-KEPT_POINTS = 2**13  # of the cache, in a Result
+KEPT_POINTS = 8000  # of the cache, in a Result
 KEPT_PROPOSALS = 48  # of the stack, when a run resumes
 
 
@@ -1958,7 +1964,7 @@ class Proposal:
     @float64()
     def sample(self, n: int, key: Any = None) -> np.ndarray:
         """Make ``n`` independent draws from g."""
-        n = whole("n", n, 0, 10**9)
+        n = whole("n", n, 0, 1e9)
         rng = generator(key)
         x = np.empty((0, self.box.dim))
         while len(x) < n:
@@ -2013,7 +2019,7 @@ def result_of(run: Run, history: list[Round], target: UserTarget, n: int, start:
         n_evaluations=target.count,
         acceptance_rate=len(samples) / target.count,
         log_normalizer=float(log(run.stack.total() * share) - run.log_time()),
-        log_normalizer_error=sqrt((1 - share) / (n_draws + 0.5)),
+        log_normalizer_error=float(sqrt((1 - share) / (n_draws + 0.5))),
         n_revoked=0,
         log_bound=log_bound,
         proposal=proposal,
@@ -2123,7 +2129,7 @@ def sample(
         raise TypeError("log_density must be callable. For a SciPy distribution, pass its .logpdf")
     require("start", isinstance(start, Result | None), "an earlier Result", TypeError)
     check_config(config)
-    n = whole("n", n, 0, 10**9)
+    n = whole("n", n, 0, 1e9)
     rng = generator(key)
     box, shape = read_domain(dim, low, high)
     if start:
@@ -2135,10 +2141,10 @@ def sample(
         # The random numbers depend on the earlier run too, so that no key can repeat its draws.
         rng = default_rng(rng.integers(2**63) ^ crc32(start.samples))
     origin = start or read_hints(hints, box)
-    budget = 10**6 + 200 * n
+    budget = 1_000_000 + 200 * n
     patience = PATIENCE
     if max_evaluations is not None:
-        budget = patience = whole("max_evaluations", max_evaluations, 1, 10**18)
+        budget = patience = whole("max_evaluations", max_evaluations, 1, 1e18)
     calls = "vectorized" if vectorized else ""
     f = log_density if vectorized else lambda batch: log_density(batch[0])
     target = UserTarget(box, budget, patience, [], f=f, shape=shape, calls=calls)
@@ -2215,7 +2221,7 @@ class Sheared:
         return self.g.draw(size, rng) @ inv(self.frame.shear)
 
 
-def from_format_1(state: dict) -> tuple[Frame, Blend]:
+def from_format_1(state: dict) -> tuple:
     *columns, is_warped, corners = state["mixture"]
     shear = state["shear"]
     box = Box(*where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
@@ -2224,19 +2230,24 @@ def from_format_1(state: dict) -> tuple[Frame, Blend]:
     return frame, Blend(*parts)
 
 
+def normalised(log_weights: Array, *others: Any) -> TruncatedMixture:
+    return TruncatedMixture(log_weights - logaddexp.reduce(log_weights), *others)
+
+
 @float64()
 def proposal_from_old(state: dict) -> dict:
     old = state.get("_g")
     frame, (wide, fitted) = (old.frame, old.blend) if old else from_format_1(state)
     weight = exp(wide[0]).sum()
+    tidy: Callable = normalised if old else valid_mixture  # Format 1 set its limits at each use.
     warp = wide_components(*frame[1:]).warp
-    wide = Warped(warp, valid_mixture(*wide))
+    wide = Warped(warp, jax.device_get(tidy(*wide)))
     if isinstance(fitted, SlantedMixture):
         log_weights, means, log_scales, tilts = fitted
         whiteners = tilts / exp(log_scales)[:, :, None]
         fitted = Warped(warp, centred(exp(log_weights), means, whiteners))
     else:
-        fitted = valid_mixture(*fitted)
+        fitted = jax.device_get(tidy(*fitted))
     stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
     box = Box(*state["box"])
     return {"box": box, "shape": state["shape"], "_stack": +stack, "_cut": frame.box}

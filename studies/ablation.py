@@ -32,8 +32,8 @@ def departures() -> list[Departure]:
     def as_in_paper(*fields: str) -> dict[str, Any]:
         return {name: getattr(ers.PAPER, name) for name in fields}
 
-    def unit_widths(target: Any, peak: Array, *_: Any) -> tuple[Array, float]:
-        return np.ones(len(peak)), 0
+    def unit_widths(target: Any, peak: Array, top: float, axes: Array) -> Array:
+        return 1 / np.linalg.norm(axes, axis=1)
 
     warp_at, gaussians, moved = ers.warp_at, ers.gaussians, ers.moved
     step = ers.descend_sharply.__wrapped__  # type: ignore[attr-defined]

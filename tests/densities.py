@@ -142,6 +142,14 @@ KINDS = {
     "slanted ridge": (gaussian([[30, 0], [-2, 0.004]], [100, 5]), 0.8),
     "slanted ridge in a box": (gaussian([[1, 0], [1, 0.01]], [0, 0], low=-40, high=40), 0.7),
     "slanted ridge 3-D": (gaussian([[1, 0, 0], [2, 0.02, 0], [-1, 0.5, 0.01]], [1, 2, 3]), 0.5),
+    "flat ridge with undeclared ends": (
+        (
+            lambda x: jnp.where(abs(x[0] - x[1]) < 300, standard(x[0] + x[1]), -inf),
+            {"dim": 2},
+            lambda x: [special.ndtr(x.sum(1)), (x[:, 0] - x[:, 1]) / 600 + 0.5],
+        ),
+        0.5,
+    ),
     "curved ridge": (straightened(lambda x, y: [x, (y + x**2) / 0.3]), 0.3),
     "thin curved ridge": (straightened(lambda x, y: [x - 2, (y - x**3 / 9) / 0.05]), 0.2),
     "ridge between bounds": (

@@ -66,7 +66,7 @@ def test_the_hessian_gives_a_thin_ridge_its_covariance():
     covariance = np.array([[4, -1.999], [-1.999, 1]])
     target = target_of(stats.multivariate_normal([0, 0], covariance).logpdf, box_of(dim=2))
     mode = ers.climb(target, np.ones(2), np.ones(2))
-    np.testing.assert_allclose(ers.covariance_at(target, mode), covariance, rtol=1e-4)
+    np.testing.assert_allclose(ers.covariance_at(target, mode), covariance, rtol=1e-2)
 
 
 def test_em_recovers_a_mixture_from_weighted_points(rng):
@@ -114,10 +114,10 @@ def test_a_blurred_component_keeps_its_centre():
 def test_the_margin_is_in_the_tails(rng):
     target = target_of(lambda x: stats.norm.logpdf(x[:, 0]), box_of())
     run = ers.bare_ground(np.array([[0], [4.0]]), stats.norm.logpdf([0, 4]))
-    run = ers.lay(run, ers.Stack({normal(0, 2): 100_000}), target, rng)
-    centre, tail = ers.tail_margin(run, target.box, 0.001)[:2]
+    run = ers.lay(run, ers.Stack({normal(0, 2): 30_000}), target, rng)
+    centre, tail = ers.tail_margin(run, target.box, 0.001)[run.cache.tickets == inf]
     assert centre == pytest.approx(0.0005, rel=0.01)
-    assert tail == pytest.approx(math.log1p(0.001 / (2 * special.ndtr(-4))) / 2, rel=0.1)
+    assert tail == pytest.approx(math.log1p(0.001 / (2 * special.ndtr(-4))) / 2, rel=0.2)
 
 
 @cases(

@@ -54,7 +54,7 @@ def test_a_mode_in_a_corner_is_not_taken_for_negligible(float64):
 
 
 def test_scouts_keep_their_digits_in_an_enormous_box(float64, rng):
-    mode = ers.Mode(np.array([3.0]), np.ones(1), 0, [np.ones(1)], 0)
+    mode = ers.Mode(np.array([3.0]), 0, np.ones(1), 0, [np.ones(1)], 0)
     scouts = ers.scouts_around(mode, box_of(-1e30, 1e30), 100, rng)
     assert len(np.unique(scouts)) == 100
 

@@ -122,14 +122,13 @@ def test_a_long_run_drops_its_early_layers_and_thins_its_cache(monkeypatch):
 
     def watched(*arguments):
         run = lay(*arguments)
-        sizes.append((len(run.cache.points), run.stack.total()))
+        sizes.append(len(run.cache.points))
         return run
 
     monkeypatch.setattr(ers, "lay", watched)
     result = ers.sample(lambda x: 2 * np.log(x) - x, 6_400_000, key=0, low=0, vectorized=True)
-    cached, masses = np.transpose(sizes)
-    assert cached.max() < 300_000
-    assert masses[-1] < result.n_evaluations - ers.LESSON
+    assert max(sizes) < 300_000
+    assert len(result.proposal._stack) < 8
     assert result.acceptance_rate > 0.97
     assert_uniform(special.gammainc(3, result.samples))
     assert_near(result.log_normalizer, math.log(2), result.log_normalizer_error)

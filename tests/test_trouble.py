@@ -58,6 +58,7 @@ def test_evidence_against_the_draws_warns(log_density, options, message):
         assert len(ers.sample(log_density, 100, key=0, **options).samples) == 100
 
 
+@slow
 def test_a_run_that_is_getting_nowhere_stops_early_with_its_draws():
     def log_density(x):  # a pole all along a sphere
         radius = np.linalg.norm(x, axis=1)

@@ -988,8 +988,8 @@ class Warp(NamedTuple):
         bounded = has_low | has_high
         logit = log(where(has_low, x - low, 1) / where(has_high, high - x, 1))
         offset = x - self.centre
-        y = where(bounded, logit, np.arcsinh(offset / self.scale))
-        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.hypot(offset, self.scale))
+        y = np.arcsinh(offset / self.scale, where=~bounded, out=logit)
+        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / sqrt(offset**2 + self.scale**2))
         return y, log(slopes).sum(axis=1)
 
     def backward(self, y: Array) -> Array:
@@ -1272,7 +1272,7 @@ class Rest(NamedTuple):
         return exp(self.log_masses).sum()
 
 
-def rest_at(run: Run, log_time: Array) -> Rest:
+def rest_at(run: Run, log_time: float) -> Rest:
     points, log_f, log_touch, _ = run.cache
     # The rest is f times T - G / f. Where that is negative, its log is NaN.
     log_excess = log_time + log(-np.expm1(log_touch - log_time))
@@ -1284,10 +1284,9 @@ def time_for(goal: int, run: Run) -> float:
     """log T, for the T by which `goal` draws should have arrived. Arrivals grow about as T does."""
     log_time = run.log_time()
     for _ in range(6):
-        missing = rest_at(run, log_time).mass()
-        # Those in the rest are yet to be drawn, so allow for two standard deviations of bad luck.
-        spare = 2 * sqrt(min(missing, goal) + 4)
-        log_time += log((goal + spare) / (1 + run.arrived_by(log_time) + missing))
+        expected = 1 + run.arrived_by(log_time) + rest_at(run, log_time).mass()
+        # Aim for a few draws more. A large allowance for bad luck costs more than another round.
+        log_time += log((goal + 20) / expected)
     return max(log_time, np.nextafter(run.log_time() + 4 / goal, inf))
 
 
@@ -1383,13 +1382,13 @@ def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -
 PATCH = 8  # candidates
 
 
-def patches_at(rest: Rest, g: Warped) -> Warped:
+def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
     """A copy of g's densest component at each point, narrowed until it clears the rest by half."""
-    y, log_slope = g.warp.forward(rest.points)
+    y, log_slope = g.warp.forward(x)
     densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
     whiteners = g.mixture.whiteners[densest]
     log_peaks = slogdet(whiteners / sqrt(2 * pi)).logabsdet
-    lifts = np.maximum(0, rest.log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
+    lifts = np.maximum(0, log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
     whiteners *= exp(lifts / y.shape[1])[:, None, None]
     return Warped(g.warp, centred(np.ones(len(y)), y, whiteners))
 
@@ -1403,39 +1402,32 @@ def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
     count = np.argmin(masses + PATCH * np.arange(len(masses)))
     layer = Stack({g: masses[count]})
     if count:
-        layer[patches_at(rows_of(rest, worst[:count]), g)] = PATCH * count
+        x, log_rest, _ = rows_of(rest, worst[:count])
+        layer[patches_at(x, log_rest, g)] = PATCH * count
     return layer
 
 
-# Departure 9: caution, once f has sprung a surprise.
+# Departure 9: probes, once f has sprung a surprise.
 # A tight stack hugs the points seen, and seldom draws beyond the last of them. So the far end of a
 # bent ridge is lost in silence. Such an f gives itself away early, with a hole so deep that it holds
-# up nearly all of the draws. From then on we ask the stack to cover more than f in the tails, where
-# there is little mass to pay for. And we add *probes*: candidates from blurred copies of g and the
-# patches. *Caution* runs from 0 to 1, and scales both.
+# up nearly all of the draws. From then on each layer has *probes*: candidates from wide Gaussians,
+# around its patches and around the outermost points that matter. Those that land on the ridge are
+# the outermost of the next round, and so the stack walks to the ridge's end.
 
-MARGIN_POINTS = 40  # the tails are where the last few draws are: this many, times d - 1
-BLUR = np.e  # a blurred component is this many times as wide
-PROBES = 1500
+BLUR = 2.7  # a probe's Gaussian is this many times as wide as the one that it copies
+PROBES = 1000  # times `Config.probes`
 
 
 def blurred(g: Warped) -> Warped:
-    """A copy of g with wider components, all of one weight."""
     log_weights, whiteners, offsets = g.mixture
-    equal = special.log_softmax(np.zeros_like(log_weights))
-    return Warped(g.warp, Gaussians(equal, whiteners / BLUR, offsets / BLUR))
+    return Warped(g.warp, Gaussians(log_weights, whiteners / BLUR, offsets / BLUR))
 
 
-def tail_margin(run: Run, box: Box, tail_share: float) -> Array:
-    """What to add to log f at each cached point: log √(1 + tail_share / share_lower).
-
-    Both are shares of f's mass: that which counts as its tails, and that which has a lower height
-    than the point. So the margin is nearly 0 in the bulk, and grows outward. Without the square
-    root, the raised f would have no integral.
-    """
-    order = np.argsort(run.cache.log_f + log_gaps(box, run.cache.points))
-    share_lower = softmax(run.log_masses())[order].cumsum()[order.argsort()]
-    return np.log1p(tail_share / np.fmax(share_lower, 1e-7)) / 2
+def probes_for(layer: Stack, x: Array) -> list[Warped]:
+    """Wide Gaussians around a layer's patches, and the first and last of the points on each axis."""
+    g, *patches = layer
+    ends = x[np.append(x.argmin(axis=0), x.argmax(axis=0))]
+    return [blurred(each) for each in [*patches, patches_at(ends, -inf, g)]]
 
 
 # Departure 10: refit only while that saves evaluations, and lay a poor fit only in part.
@@ -1632,22 +1624,24 @@ def stacked_loop(
             strikes += 1
         if strikes > 3:
             raise SamplingError(STRAY_POLE)
+        rest = rest_at(run, log_time)
+        in_sight = rest_at(run, log_time + 3).points
         # Departure 9, unless f is on a line, which has no ridge to lose.
         if target.box.dim > 1:
             held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
             caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
-        margin = tail_margin(run, target.box, caution * MARGIN_POINTS * (target.box.dim - 1) / goal)
-        rest = rest_at(run, log_time + margin)
-        # Alg. 1, lines 15-24, with departures 7, 8 and 10.
-        trifle = max(100, config.min_gain * goal, 0.04 * (run.stack.total() - swallowed))
-        layer = best_cover(g, rest, target.box, trifle, config, rng)
-        g = next(iter(layer))
+        waste = run.stack.total() - swallowed
         most = GROWTH * run.stack.total()
+        # Departure 10. Far from the goal, a layer is too thin to waste much, and any fair g will do.
         if LESSON < run.stack.total() < goal / 100:
             run = bare_ground(run.cache.points, run.cache.log_f)
             most = inf
+        trifle = max(100, config.min_gain * goal, waste / 25, (rest.mass() - 4 * most) / 10)
+        # Alg. 1, lines 15-24, with departures 7 and 8.
+        layer = best_cover(g, rest, target.box, trifle, config, rng)
+        g = next(iter(layer))
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
-        layer += {blurred(each): caution * config.probes * PROBES for each in layer}
+        layer += {each: caution * config.probes * PROBES for each in probes_for(layer, in_sight)}
         layer += {wide: config.wide_weight * layer.total()}
     raise SamplingError(
         "getting nowhere: no proposal bounds the density. It may have too many modes or "

@@ -15,8 +15,6 @@ from studies.acceptance import Measurement, measure, measure_as_published, repea
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
-INCAUTIOUS = {"probes": 0, "MARGIN_POINTS": 0}
-
 
 class Departure(NamedTuple):
     """A numbered departure of ers.py, a target that shows what it buys, and how to take it out."""
@@ -68,7 +66,7 @@ def departures() -> list[Departure]:
         Departure("6 the stack", "banana", {}, n=10_000),
         Departure("7 sharp steps", "sine-2d", as_in_paper("sharpness", "learning_rate")),
         Departure("8 patches", "ring", {"grow": False}),
-        Departure("9 caution", "rosenbrock", INCAUTIOUS),
+        Departure("9 probes", "rosenbrock", {"probes": 0}),
         Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
         Departure("11 least draws", "spike", {"min_draws": 0}, n=200),
     ]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 import ers
-from studies.ablation import INCAUTIOUS, changed
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
@@ -43,12 +42,11 @@ def missing(name: str, x: Array, n: int, key: int, config: Any) -> float:
 
 
 def shortfall(n: int, keys: int) -> None:
-    print_head("target", "mean", "worst", "mean without 9", "worst without 9")
+    print_head("target", "mean", "worst", "mean without probes", "worst without probes")
     for name in FROM_NORMALS:
         x = exact_draws(name, EXACT_DRAWS)
         cells = []
-        for undo in ({}, INCAUTIOUS):
-            with changed(undo) as config:
-                counts = [missing(name, x, n, key, config) for key in range(keys)]
+        for config in (ers.Config(), ers.Config(probes=0)):
+            counts = [missing(name, x, n, key, config) for key in range(keys)]
             cells += [f"{np.mean(counts):.1f}", f"{max(counts):.1f}"]
         print_row(name, *cells)

@@ -111,13 +111,10 @@ def test_a_blurred_component_keeps_its_centre():
     np.testing.assert_allclose(log_g, stats.norm.logpdf(x, 2, 0.5 * ers.BLUR))
 
 
-def test_the_margin_is_in_the_tails(rng):
-    target = target_of(lambda x: stats.norm.logpdf(x[:, 0]), box_of())
-    run = ers.bare_ground(np.array([[0], [4.0]]), stats.norm.logpdf([0, 4]))
-    run = ers.lay(run, ers.Stack({normal(0, 2): 30_000}), target, rng)
-    centre, tail = ers.tail_margin(run, target.box, 0.001)[run.cache.tickets == inf]
-    assert centre == pytest.approx(0.0005, rel=0.01)
-    assert tail == pytest.approx(math.log1p(0.001 / (2 * special.ndtr(-4))) / 2, rel=0.2)
+def test_probes_go_to_the_outermost_points(rng):
+    (probes,) = ers.probes_for(ers.Stack({normal(0, 1): 100}), np.array([[3.0], [-50], [80], [0]]))
+    law = stats.norm([-50, 80], ers.BLUR)
+    assert_uniform(law.cdf(probes.draw(8000, rng)).mean(1))
 
 
 @cases(

@@ -260,7 +260,7 @@ def k_farthest(distances: Array) -> list[int]:
 
 
 class Batch(NamedTuple):
-    """Candidates and their fate: A is those accepted, and R the others. All so far are the cache."""
+    """Candidates and their fate: A is those accepted, and R the others. A ∪ R is the cache."""
 
     points: Array  # (m, d)
     log_f: Array  # (m,)
@@ -349,7 +349,7 @@ OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)
 
 
 @jax.jit
-def descend(parameters: tuple, memory: optax.OptState, box: Box, x: Array, log_f: Array) -> tuple:
+def descend(parameters: tuple, memory: tuple, box: Box, x: Array, log_f: Array) -> tuple:
     """Alg. 3, line 5: one step downhill. `memory` is AdaBelief's average of past gradients."""
 
     def loss(parameters: tuple) -> Array:
@@ -601,11 +601,11 @@ class Config:
     # 4: the wide components' share of each layer after the first.
     wide_weight: float = 0.002
     shear_above: float = 0.3
-    # 9: the probes in a layer, for each candidate that it is expected to waste.
+    # 9: the probes of each kind in a layer, in thousands.
     probes: float = 0.15
     # 8: cover the worst points with patches.
     grow: bool = True
-    # 7: the fewest components that a fit has room for, doubled if d > 1, and the most.
+    # 7: the most components in a fit, doubled if d > 1; and the most if the search needs more.
     slots: tuple = (16, 256)
     # 3: the search starts with d² times this many scouts, or twice that if any axis is compact.
     scouts: int = 50
@@ -886,8 +886,8 @@ def record(target: Target, mode: Mode, modes: list[Mode]) -> bool:
     if depth >= SAME_HILL:
         modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
-    ranked = modes[: max(RANKED, len(weighty(modes, modes[0])))]
-    return depth > DEEP and mode.log_mass >= ranked[-1].log_mass
+    least = min(modes[0].log_mass - NEGLIGIBLE, modes[:RANKED][-1].log_mass)
+    return depth > DEEP and mode.log_mass >= least
 
 
 def follow_leads(
@@ -969,8 +969,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
 # Gaussians in such coordinates cover those, and they have a small share of every layer.
 
 WIDE_SCALES = (2, 8, 40)
-FULL_BEND = 100
-SLIGHT_BEND = 0.5
+FULL_BEND = 100  # see `warp_at`
 
 
 class Warp(NamedTuple):
@@ -1160,7 +1159,8 @@ def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple:
 CACHE_SIZE = 250_000  # candidates. Of a larger stack we cache a random share, drawn by ticket...
 WORST_COVERED = 30_000  # ...and this many that f comes nearest to touching.
 
-Stack = Counter  # G = Σ m g, as a mass m for each proposal g. A layer is a small Stack too.
+# G = Σ m g, as a mass m for each proposal g. Counters add up as layers do, so a layer is one too.
+Stack: Any = Counter
 
 
 def scaled(stack: Stack, mass: float) -> Stack:
@@ -1292,10 +1292,10 @@ def time_for(goal: int, run: Run) -> float:
 
 # Departure 7: a fit that suits any scale.
 # The cached points already follow G, so with the paper's weights f, EM fits the product f G, which
-# is too narrow. We weigh by rest / G. In refinement, a step of 0.1 is too large for a narrow density
-# and too small for a wide one, so we step in each component's own z, at a rate that falls. And once
-# the ratios are close, the paper's loss is nearly their mean, and leaves their peaks standing. So
-# ours is ⟨softmax(β α), α⟩, with a β that rises.
+# is too narrow. We weigh by rest / G. In refinement, a step of 0.1 is too large for a narrow
+# density and too small for a wide one, so we step in each component's own z, at a rate that falls.
+# And once the ratios are close, the paper's loss is nearly their mean, and leaves their peaks
+# standing. So ours is ⟨softmax(β α), α⟩, with a β that rises.
 
 
 def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
@@ -1327,7 +1327,7 @@ def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
     centre = np.median(x, axis=0)
     width = 1.5 * np.median(abs(x - centre), axis=0) + NEAREST
     # A warp straightens some ridges and bends others, so we try two, and keep the likelier fit.
-    warps = [warp_at(box, centre, width, bend) for bend in (SLIGHT_BEND, FULL_BEND)]
+    warps = [warp_at(box, centre, width, bend) for bend in (0.5, FULL_BEND)]
     fits = [em(x, warp, count, slots, rng) for warp in warps]
     return max(fits, key=lambda g: g.log_prob(x).sum())
 
@@ -1345,7 +1345,7 @@ def moved(mixture: Gaussians, step: Gaussians) -> Gaussians:
 
 @jax.jit
 def descend_sharply(
-    mixture: Gaussians, memory: optax.OptState, y: Array, log_f: Array, rate: float, beta: float
+    mixture: Gaussians, memory: tuple, y: Array, log_f: Array, rate: float, beta: float
 ) -> tuple:
     """As `descend`. The gradient is with respect to a step, taken where that step is zero."""
 
@@ -1364,7 +1364,7 @@ def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -
     steps *= stages
     soft, sharp = config.sharpness
     betas = np.geomspace(soft, max(soft, sharp / rest.points.shape[1]), steps)
-    rates = np.geomspace(*config.learning_rate, steps)
+    rates = np.geomspace(*config.learning_rate, steps)  # type: ignore[call-overload]
     y, log_slope = g.warp.forward(rest.points)
     log_rest = rest.log_rest - log_slope
     mixture = g.mixture.padded(slots)
@@ -1394,7 +1394,7 @@ def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
 
 
 def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
-    """The lightest layer that covers the rest at every cached point: m g first, then any patches."""
+    """The lightest layer that covers the rest at every cached point: m g, then any patches."""
     log_ratio = np.fmin(rest.log_rest - g.log_prob(rest.points), 200)
     worst = np.argsort(-log_ratio)
     # With j patches, m is the next highest ratio, and a little more against rounding.
@@ -1409,13 +1409,12 @@ def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
 
 # Departure 9: probes, once f has sprung a surprise.
 # A tight stack hugs the points seen, and seldom draws beyond the last of them. So the far end of a
-# bent ridge is lost in silence. Such an f gives itself away early, with a hole so deep that it holds
-# up nearly all of the draws. From then on each layer has *probes*: candidates from wide Gaussians,
-# around its patches and around the outermost points that matter. Those that land on the ridge are
-# the outermost of the next round, and so the stack walks to the ridge's end.
+# bent ridge is lost in silence. Such an f gives itself away early, with a hole so deep that it
+# holds up nearly all of the draws. From then on each layer has *probes*: candidates from wide
+# Gaussians, around its patches and around the outermost points that matter. Those that land on the
+# ridge are the outermost of the next round, and so the stack walks to the ridge's end.
 
 BLUR = 2.7  # a probe's Gaussian is this many times as wide as the one that it copies
-PROBES = 1000  # times `Config.probes`
 
 
 def blurred(g: Warped) -> Warped:
@@ -1423,24 +1422,29 @@ def blurred(g: Warped) -> Warped:
     return Warped(g.warp, Gaussians(log_weights, whiteners / BLUR, offsets / BLUR))
 
 
-def probes_for(layer: Stack, x: Array) -> list[Warped]:
-    """Wide Gaussians around a layer's patches, and the first and last of the points on each axis."""
+def probes_for(layer: Stack, x: Array) -> Iterator:
+    """Wide Gaussians around a layer's patches, and the outermost of these points on each axis."""
     g, *patches = layer
     ends = x[np.append(x.argmin(axis=0), x.argmax(axis=0))]
-    return [blurred(each) for each in [*patches, patches_at(ends, -inf, g)]]
+    return map(blurred, [*patches, patches_at(ends, -inf, g)])
 
 
 # Departure 10: refit only while that saves evaluations, and lay a poor fit only in part.
-# Refinement is most of a run's time, and the paper does it in many rounds to no gain. What a layer
-# puts above T f is wasted for good, but a thin layer stays below, and its points teach the next fit.
+# Refinement is most of a run's time, and the paper does it in many rounds to no gain. We do it only
+# if a cover would waste more than a *trifle*. What a layer puts above T f is wasted for good, but a
+# thin layer stays below, and its points teach the next fit.
+#
+# Each candidate costs time for every layer beneath it. So if the stack has learned f, and holds
+# under a hundredth of the draws, we drop it and its draws, and lay the best g on bare ground.
 
 GROWTH = 2  # a layer has at most this many times the mass of the stack
+LESSON = 20_000  # candidates that are enough to learn f
 
 
 def best_cover(
     g: Warped, rest: Rest, box: Box, trifle: float, config: Config, rng: Generator
 ) -> Stack:
-    """As Alg. 1, lines 15-24: cover the rest with the latest g as it is, or refined, or a new one."""
+    """As Alg. 1, lines 15-24: cover the rest with g as it is, or refined, or with a new one."""
     slots = max(len(g.mixture.offsets), config.slots[0] * min(box.dim, 2))
     most_patches = slots if config.grow else 0
     best = cover(g, rest, most_patches)
@@ -1566,9 +1570,9 @@ def precision_of(log_f: Array) -> type:
 # ---- The loop ----
 #
 # Departure 11: a least number of draws.
-# A run for ten draws would end before it had seen enough of f. We make more, and return the first n.
+# A run for ten draws would end before it had seen enough of f. We make more, and return the first
+# n.
 
-LESSON = 20_000
 LARGEST_LAYER = 1_000_000  # a larger one is laid in pieces, to spare memory
 
 
@@ -1599,10 +1603,14 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
 def stacked_loop(
     target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
-    """Algorithm 1, on the stack. It yields the run after each layer."""
+    """Algorithm 1, on the stack, until it holds `goal` draws. It yields the run after each layer.
+
+    The user's n draws are enough if the budget is nearly spent.
+    """
     layer, g, wide, seen, *_ = start
     run = bare_ground(*seen)
-    caution = strikes = 0
+    caution = 0.0  # from 0 to 1: the worst surprise so far
+    strikes = 0  # rounds in which f seemed to have a stray pole
 
     for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
@@ -1612,36 +1620,41 @@ def stacked_loop(
             run = lay(run, scaled(layer, mass / pieces), target, rng)
             yield run
         check_proper(target, run, wide)
+
         # Alg. 1, line 6.
         nearly_spent = target.budget - target.count < 100
         if run.n_draws() >= (n if nearly_spent else goal):
             return
-
-        log_time = time_for(goal, run)
-        swallowed = run.arrived_by(log_time)
         # A spike that the search missed looks like a pole too, but only for a round or two.
         if run.stack.total() > target.patience and has_stray_pole(run, target.box, start.layer):
             strikes += 1
         if strikes > 3:
             raise SamplingError(STRAY_POLE)
+
+        # Look ahead to the time that the goal needs.
+        log_time = time_for(goal, run)
         rest = rest_at(run, log_time)
+        swallowed = run.arrived_by(log_time)
+        waste = run.stack.total() - swallowed
+        # Departure 9. The points that matter are those that f would touch by 20 T.
         in_sight = rest_at(run, log_time + 3).points
-        # Departure 9, unless f is on a line, which has no ridge to lose.
         if target.box.dim > 1:
             held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
             caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
-        waste = run.stack.total() - swallowed
+
+        # Departure 10.
         most = GROWTH * run.stack.total()
-        # Departure 10. Far from the goal, a layer is too thin to waste much, and any fair g will do.
         if LESSON < run.stack.total() < goal / 100:
             run = bare_ground(run.cache.points, run.cache.log_f)
             most = inf
+        # The last term is large while the goal is many layers away, when any fair g will do.
         trifle = max(100, config.min_gain * goal, waste / 25, (rest.mass() - 4 * most) / 10)
-        # Alg. 1, lines 15-24, with departures 7 and 8.
+
+        # Alg. 1, lines 15-24: the next layer is g and its patches, then probes and wide components.
         layer = best_cover(g, rest, target.box, trifle, config, rng)
         g = next(iter(layer))
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
-        layer += {each: caution * config.probes * PROBES for each in probes_for(layer, in_sight)}
+        layer += dict.fromkeys(probes_for(layer, in_sight), caution * config.probes * 1000)
         layer += {wide: config.wide_weight * layer.total()}
     raise SamplingError(
         "getting nowhere: no proposal bounds the density. It may have too many modes or "
@@ -1794,11 +1807,12 @@ def make_jax_let_go() -> None:
     While a traced function that has read an array lives, JAX uses its copy in place of the array,
     with the values and the precision that it had then. Clearing is slow, so we look first.
     """
-    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for that
-    # type alone, as `gc.get_objects` can crash a thread that is building a tuple.
+    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for
+    # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
     types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
     held = (each for each in gc.get_referrers(*types) if type(each) in types)
-    # JAX wraps its own scalars in that type too, but only a copy is in its table of weak references.
+    # JAX wraps its own scalars in that type too, but only a copy is in its table of weak
+    # references.
     if types and not any(each.ndim or weakref.getweakrefcount(each) for each in held):
         return
     for _ in range(20):  # Clearing fails if another thread adds a cache meanwhile.
@@ -2042,7 +2056,7 @@ def resume(target: Target, earlier: Result, n: int) -> Start:
     return start._replace(layer=scaled(heaviest, mass * stack.total()))
 
 
-def progress_bar(n: int, progress: bool | None) -> Any:
+def progress_bar(n: int, progress: Any) -> Any:
     """A context that gives a tqdm bar, if one is wanted and can be had, and otherwise None."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if sys.stderr and (watched if progress is None else progress):
@@ -2077,8 +2091,8 @@ def sample(
     ----------
     log_density : callable
         A fixed function from one point to a number, in JAX, NumPy or plain Python. It gets float64
-        points, and JAX runs it in float64 unless it works only in float32. NaN, a masked value and a
-        domain or overflow error from `math` all mean zero density. It is compiled if that gives
+        points, and JAX runs it in float64 unless it works only in float32. NaN, a masked value and
+        a domain or overflow error from `math` all mean zero density. It is compiled if that gives
         the same values as plain calls; the result's ``calls`` says if it was, and if not, why.
     vectorized : bool
         The function maps a NumPy batch of m points to shape ``(m,)``. It is not traced.
@@ -2133,7 +2147,7 @@ def sample(
         box = start.proposal.box
         shape = start.proposal.shape
         # The random numbers depend on the earlier run too, so that no key can repeat its draws.
-        rng = default_rng(rng.integers(2**63) ^ crc32(start.samples))
+        rng = default_rng(rng.integers(2**63) ^ crc32(start.samples.data))
     origin = start or read_hints(hints, box)
     budget = 1_000_000 + 200 * n
     patience = PATIENCE
@@ -2158,7 +2172,7 @@ def sample(
 
 
 def run_to_end(
-    target: UserTarget, origin: Any, n: int, config: Config, rng: Generator, progress: bool | None
+    target: UserTarget, origin: Any, n: int, config: Config, rng: Generator, progress: Any
 ) -> Result:
     """Start from hints or from an earlier Result, run the loop, and give any warnings."""
     latest = None

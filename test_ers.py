@@ -1,6 +1,6 @@
 """Part I of ers.py against values worked by hand, and `sample` on the paper's three benchmarks.
 
-This file needs only ers.py beside it: `python -m pytest test_ers.py`. The other tests are in tests/.
+This file needs only ers.py beside it: `python -m pytest test_ers.py`. The rest are in tests/.
 """
 
 import math

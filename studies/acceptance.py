@@ -12,7 +12,8 @@ import numpy as np
 from studies.tables import print_head, print_row
 from studies.targets import Array, Benchmark, named
 
-# ers is imported only where it is used, so that a timed process of another sampler does not load it.
+# ers is imported only where it is used, so that a timed process of another sampler does not load
+# it.
 
 
 class Measurement(NamedTuple):
@@ -38,9 +39,9 @@ def measure(
                 benchmark.log_density, n, max_evaluations=max_evaluations, **options
             )
         except ers.SamplingError as error:
-            if error.result is None:
+            result, raised = vars(error)["result"], True
+            if result is None:
                 raise
-            result, raised = error.result, True
         seconds = time.perf_counter() - began
     loud = raised or any(issubclass(w.category, ers.SamplingWarning) for w in caught)
     enough = len(result.samples) >= min(n, 1000) and (n >= 1000 or result.samples[0].size <= 2)

@@ -1,6 +1,5 @@
 """The draws that a run lacks, where its envelope is too low: `python benchmarks.py --shortfall`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ def sine_quantiles(*z: Array) -> Array:
 
 
 # For each target, a map from independent standard normals to the columns of exact draws.
-FROM_NORMALS: dict[str, Callable] = {
+FROM_NORMALS: dict[str, Any] = {
     "sine-2d": sine_quantiles,
     "banana": lambda a, b: [a, a**2 + b / 3],
     "rosenbrock": lambda a, b: [1 + a / 2**0.5, (1 + a / 2**0.5) ** 2 + b / 200**0.5],

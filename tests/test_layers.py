@@ -90,7 +90,8 @@ def test_refinement_lowers_the_highest_ratio_at_any_scale(rng, config, unit):
     x = rng.normal(0, 2 * unit, (2000, 1))
     log_f = stats.norm.logpdf(x[:, 0], 0, unit)
     g = ers.refined(normal(unit, 3 * unit), ers.Rest(x, log_f, log_f), 16, config, rng)
-    # It starts at 1.16. The least possible is 0, at g = f, but at β = 1 the loss prefers about 0.11.
+    # It starts at 1.16. The least possible is 0, at g = f, but at β = 1 the loss prefers about
+    # 0.11.
     assert 0 <= max(log_f - g.log_prob(x)) < (0.2 if config is ers.PAPER else 0.02)
 
 

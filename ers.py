@@ -18,7 +18,7 @@ it, and for "Departure". Where the paper's text and pseudo-code differ, we follo
 so. Densities are held as logs. Shapes count m points, K components and d axes.
 
     f(x), g(x)   log_f, g.log_prob(x)       Ĉ        log_bound       A ∪ R        cache
-    α            log_ratio                  C̃        batch_bound     𝒳, T         box, n
+    α            log_ratio                  C̃        log_batch_bound 𝒳, T         box, n
     μ, w         means, log_weights         C_low    log_low         line 7's n   BATCH_SIZE
     Σ            diag(exp(log_scales)²)     C̄        an Envelope's log_bound
 """
@@ -246,7 +246,7 @@ def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
     return equal_mixture(means, sqrt(variance), box)
 
 
-def k_farthest(distances: Array) -> list[int]:
+def k_farthest(distances: Array) -> list:
     """From the farthest pair on, choose the point farthest from those chosen, until that is < ε."""
     chosen = [distances.max(axis=1).argmax()]
     gaps = distances[chosen[0]]
@@ -289,7 +289,7 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
     """Give component k the total, mean and variance of the points, with x_i weighing weight_i r_ki.
 
-    Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 makes up for it.
+    Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 can mend that.
     """
     mass = responsibilities * weights + TINY  # (K, m)
     totals = mass.sum(axis=1)
@@ -345,12 +345,12 @@ def softmax_loss(g: TruncatedMixture, x: Array, log_f: Array) -> Array:
     return jax.nn.softmax(log_ratio) @ log_ratio
 
 
-OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)
+OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)  # `eps` is ours: it damps the last steps.
 
 
 @jax.jit
 def descend(parameters: tuple, memory: tuple, box: Box, x: Array, log_f: Array) -> tuple:
-    """Alg. 3, line 5: one step downhill. `memory` is AdaBelief's average of past gradients."""
+    """Alg. 3, line 5: one step downhill. `memory` holds the mean and variance of past gradients."""
 
     def loss(parameters: tuple) -> Array:
         return softmax_loss(valid_mixture(*parameters, box=box), x, log_f)
@@ -404,17 +404,19 @@ def draw_and_accept(
     log_f = target(x)
     log_ratio = log_f - np.asarray(state.g.log_prob(x))
     # Alg. 1, line 8: the batch supremum C̃.
-    batch_bound = log_ratio.max()
+    log_batch_bound = log_ratio.max()
     # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
-    refine_due = batch_bound > state.log_bound or batch_bound > state.log_low
-    # Alg. 1, line 10: the empirical supremum Ĉ. It is below the true C, so a draw may be wrong:
+    refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
+    # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
     # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
-    # the i-th has that record with chance 1 / i. The paper's theorem, after Caffo and others
-    # (2002), is that for a fixed g the chance of a wrong i-th draw falls as O(1 / i), and that to
-    # see the whole batch first can only lower it. A new g starts afresh, from its C̄.
-    log_bound = max(state.log_bound, batch_bound)
+    # the i-th sets such a record with chance 1 / i. So the part of g's mass in which Ĉ g is too low
+    # shrinks as 1 / i. The paper's theorem, after Caffo and others (2002), is that for a fixed g
+    # the chance of a wrong draw falls at that rate, and that to see the whole batch first can only
+    # lower it. A new g starts afresh, from its C̄. The theorem cannot help where g hardly ever
+    # draws.
+    log_bound = max(state.log_bound, log_batch_bound)
     # Alg. 1, line 11: C_low is the lowest C̃ of late. It creeps up, and so forgets.
-    log_low = min(state.log_low + log(LOW_INFLATION), batch_bound)
+    log_low = min(state.log_low + log(LOW_INFLATION), log_batch_bound)
     # Alg. 1, line 12.
     log_u = log(rng.random(size))
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
@@ -433,7 +435,7 @@ def batch_size(count: int, needed: float) -> int:
 
 
 def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
-    """Alg. 1, line 15, as the paper's text has it: A has grown by half, or log |A| > 2 K."""
+    """Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K."""
     return n_accepted > REFIT_GROWTH * at_last_fit or log(n_accepted) > 2 * count
 
 
@@ -579,11 +581,17 @@ from scipy import special
 
 FARTHEST = 1e100  # We evaluate f no farther out than this...
 NEAREST = 1e-100  # ...and no nearer to a bound. Their squares are still floats.
+IMPROPER = (
+    "the density seems improper, or too heavy. Look for a lost minus sign, a pdf for a log-pdf, "
+    "a 1/x tail or pole, an unused axis, or a finite number in place of -inf"
+)
 
 
 @dataclass(frozen=True)
 class Config:
     """The main constants of `sample`, each after the number of its departure. None needs tuning.
+
+    The departures define the terms, so pass over this on a first reading.
 
     These fields have no effect, and are accepted for the sake of older programs: `refit_growth`,
     `decide_again`, `pauses`, `shear_above`, `spread_drop` and `relative_steps`.
@@ -617,7 +625,7 @@ class Config:
     # 7: β starts at the first of these, and ends at the second divided by d.
     sharpness: tuple = (1.0, 400.0)
     relative_steps: bool = True
-    # 7: the stages of a refinement, the steps in each, and the points in one step.
+    # 7: a refinement has as many steps as the product of the first two, each on this many points.
     steps: tuple = (8, 50, 1024)
 
 
@@ -673,7 +681,6 @@ def visit(target: Target, x: Array) -> Seen:
 # Algorithm 2 gives all modes one variance, which is far too wide for those that are narrow.
 
 CLIMB_TOLERANCE = 1e-4  # in height. A climb that is less patient stalls on a long, thin ridge.
-POLE_DEPTH = 16.0  # in log-mass
 
 
 def log_gaps(box: Box, x: Array) -> Array:
@@ -725,8 +732,8 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
         mode = ladder(target, x, -end.fun, step)
         # A simplex that is far narrower than the hill stops anywhere, as all seems flat to it.
         settled = end.success and widths.max() < 3000
-        # A pole has no top. Stop once its core holds a negligible mass, or is one float wide.
-        deep_in_a_pole = mode.log_core_mass < mode.log_mass - POLE_DEPTH or unresolved(x, step)
+        # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
+        deep_in_a_pole = (mode.rungs[0] > step).any() or unresolved(x, step)
         if settled or deep_in_a_pole:
             break
     return mode
@@ -754,6 +761,7 @@ def spread(target: Target, peak: Array, top: float, axes: Array) -> Array:
 # r grows as √r. So each rung holds twice the mass of the last, until f's own tail sets in.
 
 RUNG = 4.0  # each rung is this many times as wide as the last
+LADDER_DEPTH = 16.0  # rungs with a log-mass this far below the widest one's are left out
 
 
 def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
@@ -772,11 +780,14 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     while growth.max() > 1 and (len(rungs) < 4 or log_masses[-1] > log_masses[-2]):
         scale = scale * growth
         rungs.append(scale)
-        log_masses.append(height_at(scale / 2) + log(scale).sum())
+        log_masses.append(min(height_at(scale / 2), top) + log(scale).sum())
     # The heights include the log-gaps, which are no part of the mass.
     log_masses -= log_gaps(target.box, peak[None])
-    widest = log_masses.argmax()
-    return Mode(peak, top, rungs[widest], log_masses[widest], rungs[: widest + 1], log_masses[0])
+    last = log_masses.argmax()
+    first = np.argmax(log_masses >= log_masses[last] - LADDER_DEPTH)
+    return Mode(
+        peak, top, rungs[last], log_masses[last], rungs[first : last + 1], log_masses[first]
+    )
 
 
 # Departure 3: scouts, for as long as they find something.
@@ -858,7 +869,7 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
     return seen
 
 
-def nearest_peak(modes: list[Mode], x: Array) -> list[Array]:
+def nearest_peak(modes: list, x: Array) -> list:
     """The peak that is fewest of its own widths from x, in a list. It is empty if there is none."""
     by_distance = sorted(modes, key=lambda mode: norm((x - mode.peak) / mode.scale))
     return [mode.peak for mode in by_distance[:1]]
@@ -874,11 +885,11 @@ def valley(target: Target, x: Array, end: Array) -> float:
     return max(*(highest_so_far - path), path[0] - path[-1])
 
 
-def weighty(modes: list[Mode], heaviest: Mode) -> list[Mode]:
+def weighty(modes: list, heaviest: Mode) -> list:
     return [mode for mode in modes if mode.log_mass >= heaviest.log_mass - NEGLIGIBLE]
 
 
-def record(target: Target, mode: Mode, modes: list[Mode]) -> bool:
+def record(target: Target, mode: Mode, modes: list) -> bool:
     """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
     depth = inf
     for peak in nearest_peak(modes, mode.peak):
@@ -890,9 +901,7 @@ def record(target: Target, mode: Mode, modes: list[Mode]) -> bool:
     return depth > DEEP and mode.log_mass >= least
 
 
-def follow_leads(
-    target: Target, seen: Seen, first_new: int, modes: list[Mode], budget: int
-) -> list[Mode]:
+def follow_leads(target: Target, seen: Seen, first_new: int, modes: list, budget: int) -> list:
     """Climb from the leads among the new scouts, until that is futile. Return the finds."""
     x = seen.points
     dim = target.box.dim
@@ -935,7 +944,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
     size = config.scouts * dim**2
     seen = find_density(target, hints, size, rng)
     budget = target.count + SEARCH_BUDGET * config.scouts
-    modes: list[Mode] = []
+    modes: list = []
     for x in visit(target, hints).points:
         # A hint may be on a needle, so the first steps are tiny.
         record(target, climb(target, x, 1e-9 * abs(x) + 1e-12), modes)
@@ -979,7 +988,7 @@ class Warp(NamedTuple):
     centre: Array  # (d,)
     scale: Array  # (d,): an asinh is straight within this distance of the centre
 
-    def forward(self, x: Array) -> tuple[Array, Array]:
+    def forward(self, x: Array) -> tuple:
         """y, shape (m, d), and log |det dy/dx|, shape (m,)."""
         x = x.clip(*interior(self.box))
         low, high = self.box
@@ -1094,7 +1103,7 @@ class Warped:
 def wide_components(box: Box, centre: Array, scale: Array) -> Warped:
     """Departure 4's Gaussians, for mass at this centre."""
     warp = warp_at(box, centre, scale, FULL_BEND)
-    means, _ = warp.forward(np.array([centre for _ in WIDE_SCALES]))
+    means, _ = warp.forward(np.array([centre] * 3))
     covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(len(centre)))
     return Warped(warp, gaussians(np.ones(len(means)), means, covariances))
 
@@ -1116,7 +1125,7 @@ def covariance_at(target: Target, mode: Mode) -> Array:
     return axes.T * widths**2 @ axes
 
 
-def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple:
+def first_proposals(target: Target, modes: list, most: int) -> tuple:
     """An equal mixture, with a Gaussian on each rung of each mode; and the wide components."""
     peaks, covariances = [], []
     for mode in modes:
@@ -1136,25 +1145,26 @@ def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple:
 
 # ---- The stack ----
 #
-# Departure 6: proposals are laid on top of one another, and never thrown away.
+# Departure 6: a new proposal is laid on top of the old ones, and does not replace them.
 # In Algorithm 1, one bad point raises Ĉ for every later candidate, and shows that some of the
 # earlier draws were wrong. The stack needs no Ĉ until the end.
 #
 # Rejection sampling throws points evenly under the graph of C g, and keeps those under f. Picture
-# it the other way round: the envelope G stays still, and f swells beneath it. At time T it is T f.
-# A point at x with altitude v is swallowed at the time τ = v / f(x). So long as T f stays under G,
-# the points are swallowed at random from all over f: in order of time, they are independent draws.
-# f first touches G at T = min G / f, which is line 10's supremum upside down.
+# it the other way round: the envelope G stays still, and f swells beneath it. At *time* T it is T
+# f. (This is not the paper's T.) A point at x with altitude v is swallowed, or *arrives*, at the
+# time τ = v / f(x). So long as T f stays under G, points arrive at random from all over f: in order
+# of time, they are independent draws. f first touches G at T = min G / f. That is line 10's
+# supremum upside down, and like Ĉ it is an estimate, from the points seen.
 #
-# If fewer than n points have been swallowed by then, we need more room. So we lay m g on top of G,
-# and throw points into the new *layer* alone: a Poisson number with mean m, each at x ~ g, with
-# altitude v = G(x) + u m g(x). With a Poisson number, what lies in one layer says nothing of what
-# lies in the next. So we may choose m and g after looking at all the points below, and the whole is
-# still an even scatter under the new G. (Maddison, "A Poisson process model for Monte Carlo", 2016,
-# has this view of sampling.)
+# If fewer than n points have arrived by then, we need more room. So we lay m g on top of G, for a
+# proposal g and a *mass* m, and throw points into this new *layer* alone: a Poisson number with
+# mean m, each at x ~ g, with altitude v = G(x) + u m g(x). With a Poisson number, what lies in one
+# layer says nothing of what lies in the next. So we may choose m and g after looking at all the
+# points below, and the whole is still an even scatter under the new G. (Maddison, "A Poisson
+# process model for Monte Carlo", 2016, has this view of sampling.)
 #
-# A hole in the envelope now only holds up the clock, until a small layer fills it. No draw is
-# revoked, and no g reverted.
+# A new point may show a *hole*, where G is lower than we thought, and so set T back. But no point
+# is lost. Those that arrive after T only wait, until a small layer has filled the hole.
 
 CACHE_SIZE = 250_000  # candidates. Of a larger stack we cache a random share, drawn by ticket...
 WORST_COVERED = 30_000  # ...and this many that f comes nearest to touching.
@@ -1168,7 +1178,7 @@ def scaled(stack: Stack, mass: float) -> Stack:
     return Stack({g: m * mass / stack.total() for g, m in stack.items()})
 
 
-def log_altitude(stack: Stack, x: Array) -> Array:
+def log_envelope(stack: Stack, x: Array) -> Array:
     """log G(x), shape (m,)."""
     total = np.full(len(x), -inf)
     for g, mass in stack.items():
@@ -1235,8 +1245,8 @@ def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
     """As Alg. 1, lines 7-13: put a layer on the stack, and fill it with candidates."""
     drawn = draw_from(layer, rng.poisson(layer.total()), rng)
     x, log_f = visit(target, drawn)
-    log_below = log_altitude(run.stack, x) - log_f
-    log_thickness = log_altitude(layer, x) - log_f
+    log_below = log_envelope(run.stack, x) - log_f
+    log_thickness = log_envelope(layer, x) - log_f
     log_u = log(rng.random(len(x)))
     # τ = (G + u m g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
     log_times = logaddexp(log_below, log_u + log_thickness)
@@ -1245,7 +1255,7 @@ def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
     # The layer raises G at the old points too.
     stack = run.stack + layer
     old = run.cache
-    raised = logaddexp(old.log_touch, log_altitude(layer, old.points) - old.log_f)
+    raised = logaddexp(old.log_touch, log_envelope(layer, old.points) - old.log_f)
     new = Cached(x, log_f, logaddexp(log_below, log_thickness), rng.random(len(x)))
     cache = joined([old._replace(log_touch=raised), new])
     kept = cache.tickets < CACHE_SIZE / stack.total()
@@ -1287,7 +1297,7 @@ def time_for(goal: int, run: Run) -> float:
         expected = 1 + run.arrived_by(log_time) + rest_at(run, log_time).mass()
         # Aim for a few draws more. A large allowance for bad luck costs more than another round.
         log_time += log((goal + 20) / expected)
-    return max(log_time, np.nextafter(run.log_time() + 4 / goal, inf))
+    return max(log_time, np.nextafter(run.log_time(), inf))
 
 
 # Departure 7: a fit that suits any scale.
@@ -1297,9 +1307,11 @@ def time_for(goal: int, run: Run) -> float:
 # And once the ratios are close, the paper's loss is nearly their mean, and leaves their peaks
 # standing. So ours is ⟨softmax(β α), α⟩, with a β that rises.
 
+FEW_POINTS = 25  # no fit is made to fewer
+
 
 def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
-    """As `fit_mixture`, with full covariances, in a warp's coordinates."""
+    """As `fit_mixture`, with full covariances, in a warp's coordinates, for unweighted points."""
     y, _ = warp.forward(x)
     unit = y.std(axis=0) + NEAREST
     least_covariance = np.diag(unit / count / 1000) ** 2
@@ -1319,7 +1331,9 @@ def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
 
 def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
     """As Alg. 1, line 16: a new g, fitted to points that are picked by their masses."""
-    odds = softmax(rest.log_masses)
+    # The heaviest few points get the same odds, so that one of them cannot rule.
+    cap = np.sort(rest.log_masses)[-FEW_POINTS]
+    odds = softmax(rest.log_masses.clip(max=cap))
     x = rng.choice(rest.points, CHUNK, p=odds)
     # K' leaves each component 15 d points, as in the paper. Its log₂ |A| are too few for a ring.
     effective_size = 1 / (odds @ odds)
@@ -1345,12 +1359,12 @@ def moved(mixture: Gaussians, step: Gaussians) -> Gaussians:
 
 @jax.jit
 def descend_sharply(
-    mixture: Gaussians, memory: tuple, y: Array, log_f: Array, rate: float, beta: float
+    mixture: Gaussians, memory: tuple, y: Array, log_rest: Array, rate: float, beta: float
 ) -> tuple:
     """As `descend`. The gradient is with respect to a step, taken where that step is zero."""
 
     def loss(step: Gaussians) -> Array:
-        log_ratio = log_f - moved(mixture, step).log_prob(y)
+        log_ratio = log_rest - moved(mixture, step).log_prob(y)
         return jax.nn.softmax(beta * log_ratio) @ log_ratio
 
     gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
@@ -1360,13 +1374,13 @@ def descend_sharply(
 
 def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -> Warped:
     """As Algorithm 3. With more axes there are more peaks to lower at once, so β rises less."""
+    y, log_slope = g.warp.forward(rest.points)
+    log_rest = rest.log_rest - log_slope
     stages, steps, size = config.steps
     steps *= stages
     soft, sharp = config.sharpness
-    betas = np.geomspace(soft, max(soft, sharp / rest.points.shape[1]), steps)
+    betas = np.geomspace(soft, max(soft, sharp / y.shape[1]), steps)
     rates = np.geomspace(*config.learning_rate, steps)  # type: ignore[call-overload]
-    y, log_slope = g.warp.forward(rest.points)
-    log_rest = rest.log_rest - log_slope
     mixture = g.mixture.padded(slots)
     memory = OPTIMIZER.init(mixture)
     for rate, beta in zip(rates, betas):
@@ -1383,7 +1397,10 @@ PATCH = 8  # candidates
 
 
 def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
-    """A copy of g's densest component at each point, narrowed until it clears the rest by half."""
+    """A copy of g's densest component, moved to each point x.
+
+    Each is narrowed, if need be, until a mass of PATCH rises to 1.5 times the rest at x.
+    """
     y, log_slope = g.warp.forward(x)
     densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
     whiteners = g.mixture.whiteners[densest]
@@ -1437,7 +1454,7 @@ def probes_for(layer: Stack, x: Array) -> Iterator:
 # Each candidate costs time for every layer beneath it. So if the stack has learned f, and holds
 # under a hundredth of the draws, we drop it and its draws, and lay the best g on bare ground.
 
-GROWTH = 2  # a layer has at most this many times the mass of the stack
+GROWTH = 2  # in a layer, g has at most this many times the stack's mass
 LESSON = 20_000  # candidates that are enough to learn f
 
 
@@ -1448,7 +1465,7 @@ def best_cover(
     slots = max(len(g.mixture.offsets), config.slots[0] * min(box.dim, 2))
     most_patches = slots if config.grow else 0
     best = cover(g, rest, most_patches)
-    if best.total() < rest.mass() + trifle or isfinite(rest.log_masses).sum() < 30 * box.dim:
+    if best.total() < rest.mass() + trifle or isfinite(rest.log_masses).sum() < FEW_POINTS:
         return best
     starts = [g, fitted(rest, box, slots, rng)]
     covers = [cover(refined(each, rest, slots, config, rng), rest, most_patches) for each in starts]
@@ -1468,13 +1485,11 @@ def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float
 
 UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
 MOST_ROUNDS = 200
-TOP = 30  # the highest candidates, which show whether f has a pole
-UNFORESEEN = (
-    2.5  # a point is that, if log f is this far above what the first layer led us to expect
-)
+TOP = 30  # the highest points, which show whether f has a pole
+UNFORESEEN = 2.5  # log f this far above the first layer's forecast suggests a pole
 
 
-def doubts_of_search(modes: list[Mode], finished: bool) -> Iterator[str]:
+def doubts_of_search(modes: list, finished: bool) -> Iterator:
     """Reasons to doubt the search. A peak that holds its mass in its last digits is an error."""
     if not finished:
         yield (
@@ -1493,12 +1508,6 @@ def doubts_of_search(modes: list[Mode], finished: bool) -> Iterator[str]:
         yield f"mass lies nearer the pole at {mode.peak} than float64 resolves. Move it to 0"
 
 
-IMPROPER = (
-    "the density seems improper, or too heavy. Look for a lost minus sign, a pdf for a log-pdf, "
-    "a 1/x tail or pole, an unused axis, or a finite number in place of -inf"
-)
-
-
 def share_outside(run: Run, box: Box) -> float:
     """The share of f's mass that is outside this box."""
     return softmax(run.log_masses()) @ ~box.contains(run.cache.points)
@@ -1513,7 +1522,9 @@ def check_proper(target: Target, run: Run, wide: Warped) -> None:
         raise SamplingError(IMPROPER)
     # Far from the mass, where only the wide components go, +inf is only a formula's rounding.
     x = np.reshape(target.infinite, (-1, target.box.dim))
-    near = log_altitude(run.stack, x) > log(10 * run.stack[wide]) + wide.log_prob(x)
+    near = log_envelope(run.stack, x) > log(
+        10 * run.stack[wide] + run.stack.total() / 50
+    ) + wide.log_prob(x)
     if near.any():
         raise SamplingError(f"log_density is +inf at {x[near][0]}: fix a sign or an overflow")
 
@@ -1523,14 +1534,15 @@ def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
 
     Patches cover every point seen, so the loop would end even then, with too few draws at the pole.
     """
-    x, log_f, _, tickets = run.cache
-    height = where(tickets < 1, log_f + log_gaps(box, x), -inf)
+    x, log_f, log_touch, _ = run.cache
+    # Pass over points that G covers many times, as it does those in the core of a ladder.
+    height = where(log_touch < np.median(log_touch) + 3, log_f + log_gaps(box, x), -inf)
     top = height.argsort()[-TOP:]
-    log_foreseen = log_altitude(scaled(first_layer, 1), x[top]) + special.logsumexp(
+    log_foreseen = log_envelope(scaled(first_layer, 1), x[top]) + special.logsumexp(
         run.log_masses()
     )
-    # Near a smooth peak, the highest candidates are all about as high.
-    return np.ptp(height[top]) > 1 and np.median(log_f[top] - log_foreseen) > UNFORESEEN
+    # Near a smooth peak, the highest points are all about as high.
+    return np.ptp(height[top]) > 0.7 and np.median(log_f[top] - log_foreseen) > UNFORESEEN
 
 
 STRAY_POLE = (
@@ -1539,7 +1551,7 @@ STRAY_POLE = (
 )
 
 
-def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterator[str]:
+def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterator:
     """Evidence against the draws of a run that has ended."""
     log_f = run.cache.log_f
     _, centre, scale = start.wide.warp
@@ -1580,7 +1592,7 @@ class Start(NamedTuple):
     """Where the loop begins: after a search, or where an earlier run ended."""
 
     layer: Stack  # the first
-    g: Warped  # the proposal to refine first
+    g: Warped  # the search's proposal, which is the first to be refined
     wide: Warped
     seen: Seen
     doubts: tuple  # of the search
@@ -1614,7 +1626,7 @@ def stacked_loop(
 
     for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
-        mass = min(layer.total(), 0.8 * (target.budget - target.count) + 1)
+        mass = min(layer.total(), 0.7 * (target.budget - target.count) + 1)
         pieces = int(mass / LARGEST_LAYER) + 1
         for _ in range(pieces):
             run = lay(run, scaled(layer, mass / pieces), target, rng)
@@ -1638,7 +1650,7 @@ def stacked_loop(
         waste = run.stack.total() - swallowed
         # Departure 9. The points that matter are those that f would touch by 20 T.
         in_sight = rest_at(run, log_time + 3).points
-        if target.box.dim > 1:
+        if target.box.dim > 1:  # A line has no ridge to lose.
             held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
             caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
 
@@ -1652,8 +1664,9 @@ def stacked_loop(
 
         # Alg. 1, lines 15-24: the next layer is g and its patches, then probes and wide components.
         layer = best_cover(g, rest, target.box, trifle, config, rng)
-        g = next(iter(layer))
+        g, *_ = layer
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
+        # `+=` drops a mass of zero, so with no caution there are no probes.
         layer += dict.fromkeys(probes_for(layer, in_sight), caution * config.probes * 1000)
         layer += {wide: config.wide_weight * layer.total()}
     raise SamplingError(
@@ -1933,7 +1946,7 @@ class UserTarget(Target):
     def check(self, x: Array, log_f: Array) -> None:
         """Evaluate the highest point of a batch again, and a few others, each in a plain call."""
         blank = log_f.max() == -inf  # Tracing may have hidden all of the mass: look harder.
-        others = np.linspace(0, len(x) - 1, 64 if blank and self.compiled else 3, dtype=int)
+        others = np.linspace(0, len(x) - 1, 64 if blank else 3, dtype=int)
         rows = [log_f.argmax(), *others]
         if not blank:
             self.checks_left -= 1
@@ -1955,7 +1968,10 @@ KEPT_PROPOSALS = 48  # of the stack, when a run resumes
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Proposal:
-    """The stack as the user sees it: a density g, cut off at the bounds and normalised."""
+    """The stack as the user sees it: a density g, cut off at the bounds and normalised.
+
+    If g spills out of the bounds, its normaliser is an estimate: the share of candidates inside.
+    """
 
     box: Box
     shape: tuple  # of one point
@@ -1967,7 +1983,7 @@ class Proposal:
         """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
         x = read_points("x", x, self.box.dim)
         inside = self._cut.contains(x) & (abs(x) <= FARTHEST).all(axis=1)
-        return where(inside, log_altitude(self._stack, x), -inf)
+        return where(inside, log_envelope(self._stack, x), -inf)
 
     @float64()
     def sample(self, n: int, key: Any = None) -> np.ndarray:
@@ -1994,11 +2010,11 @@ class Result:
     acceptance_rate: float  # n / n_evaluations
     log_normalizer: float  # the log of the density's integral
     log_normalizer_error: float  # its standard error
-    n_revoked: int  # 0, as the stack revokes no draw
+    n_revoked: int  # always 0, and kept for older programs
     log_bound: float  # the highest log(f / g) seen
     proposal: Proposal = field(repr=False)  # g: the whole stack
     history: tuple[Round, ...] = field(repr=False)
-    _start: Start | None = field(default=None, repr=False)  # for a run that resumes this one
+    _start: Any = field(default=None, repr=False)  # for a run that resumes this one
     calls: str = "not recorded"  # "compiled", "vectorized", or "point by point" and the reason
 
 
@@ -2011,7 +2027,7 @@ def round_of(run: Run, target: UserTarget) -> Round:
     return Round(proposal, float(log_bound), run.n_draws(), target.count)
 
 
-def result_of(run: Run, history: list[Round], target: UserTarget, n: int, start: Start) -> Result:
+def result_of(run: Run, history: list, target: UserTarget, n: int, start: Start) -> Result:
     """The first n draws, in order of time, and what a later run needs."""
     proposal, log_bound, n_draws, _ = history[-1]
     first = run.arrivals.log_times.argsort()[: min(n, n_draws)]
@@ -2163,7 +2179,6 @@ def sample(
         # Nothing that the compiled function said can be trusted, so start again without it.
         target.compiled = None
         target.calls = "point by point, as its compiled version disagreed with plain calls"
-        target.checks_left = CHECKED_BATCHES
         target.infinite.clear()
         return run_to_end(target, origin, n, config, rng, progress)
     finally:

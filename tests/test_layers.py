@@ -103,7 +103,7 @@ def test_a_lone_high_point_gets_a_patch_and_the_layer_covers_every_point():
     assert ers.cover(g, rest, most_patches=0).total() == pytest.approx(100 * math.exp(9))
     layer = ers.cover(g, rest, most_patches=16)
     assert list(layer.values()) == pytest.approx([100, ers.PATCH])
-    assert (ers.log_altitude(layer, x) >= log_rest).all()
+    assert (ers.log_envelope(layer, x) >= log_rest).all()
 
 
 def test_a_blurred_component_keeps_its_centre():

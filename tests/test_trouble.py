@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import ers
-from densities import standard
+from densities import box_of, standard, target_of
 from fit_tests import assert_uniform
 
 cases = pytest.mark.parametrize
@@ -81,6 +81,21 @@ def test_a_pole_on_a_slanted_face_is_loud(n, key):
 
     with pytest.raises((ers.SamplingError, ers.SamplingWarning), match="along a"):
         ers.sample(log_density, n, key=key, dim=2, low=0, high=1, vectorized=True)
+
+
+def test_rounding_to_infinity_far_out_does_not_stop_a_run_whose_stack_was_pruned(float64, rng):
+    target = target_of(lambda x: -x[:, 0], box_of(0))
+    wide = ers.wide_components(target.box, np.ones(1), np.ones(1))
+    older = ers.wide_components(target.box, np.ones(1), np.ones(1))
+    g = ers.Warped(wide.warp, ers.gaussians(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))))
+    run = ers.lay(
+        ers.bare_ground(np.ones((1, 1)), -np.ones(1)), ers.Stack({g: 1000, older: 3}), target, rng
+    )
+    target.infinite.append([1e-17])
+    ers.check_proper(target, run, wide)
+    target.infinite.append([2.0])
+    with pytest.raises(ers.SamplingError, match=r"\+inf at \[2"):
+        ers.check_proper(target, run, wide)
 
 
 def test_the_budget_error_carries_the_draws_and_can_be_resumed():

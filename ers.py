@@ -34,7 +34,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.scipy.special import ndtr, ndtri
-from numpy import exp, inf, isfinite, log, pi, sqrt, where
+from numpy import concatenate, exp, inf, isfinite, log, pi, sqrt, where
 from numpy.random import Generator, default_rng
 from scipy import optimize, spatial
 from scipy.special import softmax
@@ -462,7 +462,7 @@ def rows_of(record: Any, rows: Array) -> Any:
 
 def joined(records: list) -> Any:
     """One record with the rows of all."""
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *records)
+    return jax.tree.map(lambda *columns: concatenate(columns), *records)
 
 
 class Round(NamedTuple):
@@ -745,7 +745,7 @@ def spread(target: Target, peak: Array, top: float, axes: Array) -> Array:
     Return the widths (d,), in units of those rows.
     """
     steps = np.outer([0.5, -0.5], np.ones(len(axes)))  # one for each side and axis
-    falls = np.zeros_like(steps)
+    falls = 0 * steps
     while falls.min() < 1:
         short = falls < 1
         steps[short] *= 2
@@ -834,7 +834,7 @@ def broad_scouts(box: Box, size: int, hints: Array, scatter: float, rng: Generat
     even = box.low + (box.high - box.low) * lattice(size, box.dim, rng)
     if isfinite(even).any():
         scouts.append(where(isfinite(even), even, scouts[-1]))
-    return np.concatenate(scouts)
+    return concatenate(scouts)
 
 
 def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
@@ -869,10 +869,9 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
     return seen
 
 
-def nearest_peak(modes: list, x: Array) -> list:
-    """The peak that is fewest of its own widths from x, in a list. It is empty if there is none."""
-    by_distance = sorted(modes, key=lambda mode: norm((x - mode.peak) / mode.scale))
-    return [mode.peak for mode in by_distance[:1]]
+def nearest(modes: list, x: Array) -> list:
+    """The mode that is fewest of its own widths from x, in a list. It is empty if there is none."""
+    return sorted(modes, key=lambda mode: norm((x - mode.peak) / mode.scale))[:1]
 
 
 def valley(target: Target, x: Array, end: Array) -> float:
@@ -892,8 +891,11 @@ def weighty(modes: list, heaviest: Mode) -> list:
 def record(target: Target, mode: Mode, modes: list) -> bool:
     """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
     depth = inf
-    for peak in nearest_peak(modes, mode.peak):
-        depth = valley(target, mode.peak, peak)
+    for known in nearest(modes, mode.peak):
+        # Two climbs into one pole end at different heights, but within a width of each other.
+        if (abs(mode.peak - known.peak) < np.minimum(mode.scale, known.scale)).all():
+            return False
+        depth = valley(target, mode.peak, known.peak)
     if depth >= SAME_HILL:
         modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
@@ -923,7 +925,7 @@ def follow_leads(target: Target, seen: Seen, first_new: int, modes: list, budget
         # to scouts of about its height that have had their turn.
         earlier = x[(abs(height - height[i]) < SAME_HILL) & (is_old | (height > height[i]))]
         by_distance = norm((earlier - x[i]) / unit, axis=1).argsort()
-        ends = [*nearest_peak(modes, x[i]), *earlier[by_distance[:3]]]
+        ends = [mode.peak for mode in nearest(modes, x[i])] + list(earlier[by_distance[:3]])
         if any(valley(target, x[i], end) < SAME_HILL for end in ends):
             continue
         step = np.nan_to_num(gaps[i, 1] / 2, posinf=1e-9) * unit
@@ -959,7 +961,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
             broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
             scouts.append(broad_scouts(target.box, broad, [], 0, rng))
         first_new = len(seen.points)
-        seen = joined([seen, visit(target, np.concatenate(scouts))])
+        seen = joined([seen, visit(target, concatenate(scouts))])
         finds = follow_leads(target, seen, first_new, modes, budget)
         if target.count > budget:
             break
@@ -967,7 +969,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
         rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
         if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
             return modes, seen, True
-    return modes, seen, config.waves == 0
+    return modes, seen, not config.waves
 
 
 # ---- A freer mixture ----
@@ -1061,9 +1063,10 @@ class Gaussians(NamedTuple):
     def padded(self, least: int) -> "Gaussians":
         """The same mixture, filled up to one of a few sizes with components of weight zero."""
         count = len(self.log_weights)
-        slots = np.arange(max(least, 2 ** (count - 1).bit_length()))
-        full = rows_of(self, slots % count)
-        return full._replace(log_weights=where(slots < count, full.log_weights, -inf))
+        size = max(least, 2 ** (count - 1).bit_length())
+        full = rows_of(self, np.arange(size) % count)
+        full.log_weights[count:] = -inf
+        return full
 
 
 def centred(weights: Array, means: Array, whiteners: Array) -> Gaussians:
@@ -1082,7 +1085,7 @@ def gaussians(weights: Array, means: Array, covariances: Array) -> Gaussians:
 def in_chunks(function: Callable, x: Array) -> Array:
     """A function of points, a chunk at a time. The last chunk is filled up with repeats."""
     chunks = np.resize(x, (len(x) // CHUNK + 1, CHUNK, x.shape[1]))
-    return np.concatenate(list(map(function, chunks)))[: len(x)]
+    return concatenate(list(map(function, chunks)))[: len(x)]
 
 
 @dataclass(eq=False)
@@ -1189,7 +1192,7 @@ def log_envelope(stack: Stack, x: Array) -> Array:
 def draw_from(stack: Stack, size: int, rng: Generator) -> Array:
     """Points (size, d) from G, grouped by proposal."""
     counts = rng.multinomial(size, list(scaled(stack, 1).values()))
-    return np.concatenate([g.draw(count, rng) for g, count in zip(stack, counts)])
+    return concatenate([g.draw(count, rng) for g, count in zip(stack, counts)])
 
 
 class Arrivals(NamedTuple):
@@ -1236,9 +1239,9 @@ class Run(NamedTuple):
 
 def bare_ground(points: Array, log_f: Array) -> Run:
     """A run with no layers yet, that knows f at these points."""
-    never = np.full(len(points), inf)
+    never = np.full(len(points), inf)  # f touches G = 0 at once, and no ticket is drawn for these.
     no_arrivals = rows_of(Arrivals(points, log_f, never), [])
-    return Run(Stack(), Cached(points, log_f, log_touch=-never, tickets=never), no_arrivals)
+    return Run(Stack(), Cached(points, log_f, -never, never), no_arrivals)
 
 
 def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
@@ -1605,7 +1608,7 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
     doubts = tuple(doubts_of_search(modes, finished))
     # We cache two points on each rung of each mode, so that the stack cannot neglect it.
     pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in modes for rung in mode.rungs]
-    seen = joined([seen, visit(target, np.concatenate(pegs))])
+    seen = joined([seen, visit(target, concatenate(pegs))])
     modes = weighty(modes, modes[0])
     g, wide = first_proposals(target, modes, config.slots[1])
     mass = (config.batch_size + 4 * len(modes)) * target.box.dim
@@ -1614,7 +1617,7 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
 
 def stacked_loop(
     target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
-) -> Iterator[Run]:
+) -> Iterator:
     """Algorithm 1, on the stack, until it holds `goal` draws. It yields the run after each layer.
 
     The user's n draws are enough if the budget is nearly spent.
@@ -1852,8 +1855,10 @@ def real_numbers(values: Any, size: int) -> Array:
     """What the function returned for `size` points, as an array of our own. Masked is -inf."""
     array = np.asanyarray(values)
     if array.size != size or array.ndim > 2 or array.dtype.kind not in "iuf":
-        got = f"{array.dtype} of shape {array.shape} for {size}: check dim and vectorized"
-        raise ValueError(f"log_density must return one real number for each point, not {got}")
+        raise ValueError(
+            f"log_density must return one real number for each point, not {array.dtype} of shape "
+            f"{array.shape} for {size}. Check dim and vectorized"
+        )
     return np.ma.filled(array.astype(float), -inf).ravel()
 
 
@@ -1900,7 +1905,7 @@ class UserTarget(Target):
             if not self.calls:
                 self.compile()
             x = x[size:]
-        return np.concatenate(parts)
+        return concatenate(parts)
 
     def call(self, f: Callable, x: Array) -> Array:
         """One counted call of the function, plain or compiled, on a batch (m, d)."""
@@ -1929,19 +1934,25 @@ class UserTarget(Target):
         return real_numbers(values, len(x))
 
     def one_by_one(self, x: Array) -> Array:
-        return np.concatenate([self.call(self.f, point) for point in x[:, None]])
+        return concatenate([self.call(self.f, point) for point in x[:, None]])
 
     def compile(self) -> None:
         """Compile f, if JAX can trace it."""
-        # The lambda is ours, so what JAX compiles dies with the run.
-        compiled = jax.jit(lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE))
-        try:
-            with jax.enable_x64(MANNERS[self.manner][1]):
-                compiled.trace(np.zeros((1, *self.shape)))
-            self.compiled = compiled
-            self.calls = "compiled"
-        except Exception as error:
-            self.calls = f"point by point, as JAX could not trace it: {error!r:.120}"
+
+        # A trace that fails keeps its copies of NumPy arrays for ever. This one always succeeds.
+        def trial(x: Array) -> None:
+            try:
+                jax.vmap(self.f)(x)
+                # The lambda is ours, so what JAX compiles dies with the run.
+                self.compiled = jax.jit(
+                    lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE)
+                )
+                self.calls = "compiled"
+            except Exception as error:
+                self.calls = f"point by point, as JAX could not trace it: {error!r:.120}"
+
+        with jax.enable_x64(MANNERS[self.manner][1]):
+            jax.eval_shape(trial, np.zeros((1, 1, *self.shape)))
 
     def check(self, x: Array, log_f: Array) -> None:
         """Evaluate the highest point of a batch again, and a few others, each in a plain call."""
@@ -1993,7 +2004,7 @@ class Proposal:
         x = np.empty((0, self.box.dim))
         while len(x) < n:
             more = draw_from(self._stack, n - len(x), rng)
-            x = np.concatenate([x, more[interior(self._cut).contains(more)]])
+            x = concatenate([x, more[interior(self._cut).contains(more)]])
         return rng.permutation(x).reshape(-1, *self.shape)
 
     def __setstate__(self, state: dict) -> None:
@@ -2278,7 +2289,7 @@ def proposal_from_old(state: dict) -> dict:
 
 def start_from_old(result: Any) -> Start:
     x, log_f, _ = result._cache
-    frame = next(iter(result.proposal._stack)).frame
-    wide = wide_components(result.proposal.box, x[log_f.argmax()], frame.scale)
+    sheared, *_ = result.proposal._stack
+    wide = wide_components(result.proposal.box, x[log_f.argmax()], sheared.frame.scale)
     doubts = getattr(result, "_doubts", ())
     return Start(Stack(), wide, wide, Seen(x, log_f), doubts, n_drawn=len(x))

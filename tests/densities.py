@@ -171,6 +171,7 @@ KINDS = {
     "two poles": (blend_of([0.4, 0.6], stats.dgamma(0.5, -3.1), stats.dweibull(0.6, 6.4)), 0.4),
     "pole beside a mode": (blend_of([0.1, 0.9], stats.dgamma(0.4, 2.2), stats.norm(-2)), 0.4),
     "one-sided pole": (independent(stats.gamma(0.5, 5), declared=False), 0.4),
+    "pole along an axis": (independent(stats.dgamma(0.5, 2), stats.norm()), 0.4),
     "cusp 2-D": (cusp([2, -1], 1.3), 0.3),
     "cusp 3-D": (cusp([0, 0, 0], 2), 0.3),
 }

@@ -190,6 +190,18 @@ def test_data_that_changed_since_jax_copied_them_are_read_afresh(shape):
     assert_mean(ers.sample(log_density, 4000, key=0), mean, math.prod(shape) ** -0.5)
 
 
+def test_our_own_failed_trace_leaves_no_stale_copy():
+    y = np.zeros(4)
+
+    def log_density(x):
+        return float(-jnp.sum((jnp.asarray(y) - x) ** 2) / 2)
+
+    assert "could not trace" in ers.sample(log_density, 10, key=0).calls
+    y += 5
+    assert_mean(ers.sample(log_density, 1000, key=0), 5, 0.5)
+    assert jnp.asarray(y).dtype == np.float32
+
+
 def test_data_that_changed_are_read_afresh_as_published():
     log_density, _alive, mean = stale((50,))
     assert_mean(ers.sample_as_published(log_density, 100, low=[-inf], high=[inf]), mean, 50**-0.5)

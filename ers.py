@@ -33,6 +33,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import jit
 from jax.scipy.special import ndtr, ndtri
 from numpy import concatenate, exp, inf, isfinite, log, pi, sqrt, where
 from numpy.random import Generator, default_rng
@@ -105,7 +106,7 @@ class TruncatedMixture(NamedTuple):
         bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
         return ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
 
-    @jax.jit
+    @jit
     def log_components(self, x: Array) -> Array:
         """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
         log_scales = self.log_scales[:, :, None]
@@ -117,13 +118,13 @@ class TruncatedMixture(NamedTuple):
         log_mass = jnp.log(up_to - below).sum(axis=1)
         return (self.log_weights - log_mass)[:, None] + log_normal
 
-    @jax.jit
+    @jit
     def log_prob(self, x: Array) -> Array:
         """log g(x), shape (m,)."""
         log_g = jax.nn.logsumexp(self.log_components(x), axis=0)
         return jnp.where(self.box.contains(x), log_g, -jnp.inf)
 
-    @jax.jit
+    @jit
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
         below, up_to = self.cdf_at_bounds()[:, k]
@@ -137,7 +138,7 @@ class TruncatedMixture(NamedTuple):
         return np.asarray(self.invert_cdf(k, rng.random((size, self.box.dim))))
 
 
-@jax.jit
+@jit
 def valid_mixture(
     log_weights: Array, means: Array, log_scales: Array, box: Box
 ) -> TruncatedMixture:
@@ -151,7 +152,7 @@ def valid_mixture(
 
 def equal_mixture(means: Array, scales: Array, box: Box) -> TruncatedMixture:
     """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    return valid_mixture(np.zeros(len(means)), means, log(scales) + np.zeros_like(means), box)
+    return valid_mixture(np.zeros(len(means)), means, log(scales) + 0 * means, box)
 
 
 # ---- Algorithm 2: the first proposal ----
@@ -163,8 +164,8 @@ class CountedDensity:
     def __init__(self, log_density: Callable, box: Box):
         self.box = box
         self.count = 0
-        self.at_points = jax.jit(jax.vmap(log_density))
-        self.with_gradient = jax.jit(jax.value_and_grad(log_density))
+        self.at_points = jit(jax.vmap(log_density))
+        self.with_gradient = jit(jax.value_and_grad(log_density))
 
     def __call__(self, x: Array) -> Array:
         """From points (m, d) to log f (m,). `fmax` turns NaN into zero density."""
@@ -185,8 +186,9 @@ class CountedDensity:
             return (log_f - level) ** 2, 2 * (log_f - level) * gradient
 
         # Liberty: L-BFGS-B on log f stands in for FISTA, as it needs no step size.
-        bounds = optimize.Bounds(*self.box)
-        return optimize.minimize(loss_and_gradient, x, jac=True, bounds=bounds).x
+        return optimize.minimize(
+            loss_and_gradient, x, jac=True, bounds=optimize.Bounds(*self.box)
+        ).x
 
 
 def around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
@@ -330,7 +332,7 @@ def envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
     return Envelope(g, np.fmin(log_ratio.max(), inf))  # A broken g gives NaN: make that inf.
 
 
-def lowest(envelopes: list[Envelope]) -> Envelope:
+def lowest(envelopes: list) -> Envelope:
     return min(envelopes, key=lambda each: each.log_bound)
 
 
@@ -348,7 +350,7 @@ def softmax_loss(g: TruncatedMixture, x: Array, log_f: Array) -> Array:
 OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)  # `eps` is ours: it damps the last steps.
 
 
-@jax.jit
+@jit
 def descend(parameters: tuple, memory: tuple, box: Box, x: Array, log_f: Array) -> tuple:
     """Alg. 3, line 5: one step downhill. `memory` holds the mean and variance of past gradients."""
 
@@ -395,9 +397,7 @@ class State(NamedTuple):
     refine_due: bool = False
 
 
-def draw_and_accept(
-    state: State, target: Callable, size: int, rng: Generator
-) -> tuple[State, Batch]:
+def draw_and_accept(state: State, target: Callable, size: int, rng: Generator) -> tuple:
     """One round of rejection sampling, under a Ĉ that has seen the whole batch."""
     # Alg. 1, line 7: draw the candidates.
     x = state.g.draw(size, rng)
@@ -444,7 +444,7 @@ def component_count(n_accepted: int, dim: int) -> int:
     return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
 
 
-def keep_or_revert(state: State, refined: list[Envelope]) -> State:
+def keep_or_revert(state: State, refined: list) -> State:
     """Take the best of the refined proposals, unless it is worse than the g that we have."""
     best = lowest(refined)
     # Alg. 1, lines 21-22: keep it. This is the only place where Ĉ can fall.
@@ -480,7 +480,7 @@ class PublishedResult(NamedTuple):
     samples: np.ndarray  # (n, d)
     n_evaluations: int  # of f, those of Algorithm 2 included
     acceptance_rate: float  # n / n_evaluations
-    history: tuple[Round, ...]
+    history: tuple  # of Rounds
 
 
 @float64()
@@ -507,7 +507,7 @@ def sample_as_published(
     (1000, 1)
     """
     box = Box(np.asarray(low, float), np.asarray(high, float))
-    if box.low.ndim != 1 or box.low.shape != box.high.shape or not (box.low < box.high).all():
+    if box.low.ndim != 1 or box.low.shape != box.high.shape or not all(box.low < box.high):
         raise ValueError("low and high must be sequences of one length, with low below high")
     if not (n >= 1 and n % 1 == 0):
         raise ValueError(f"n must be a whole number, at least 1, not {n!r}")
@@ -655,8 +655,8 @@ class Target:
 
 def interior(box: Box, far: float = FARTHEST) -> Box:
     """The part of a box that is within `far` of zero, and one float and 1 / far from the bounds."""
-    low = np.nextafter(box.low, box.high) + 1 / far
-    high = np.nextafter(box.high, box.low) - 1 / far
+    low = np.nextafter(box.low, inf) + 1 / far
+    high = np.nextafter(box.high, -inf) - 1 / far
     return Box(np.maximum(low, -far), np.minimum(high, far))
 
 
@@ -712,7 +712,7 @@ def resolution(x: Array) -> Array:
 
 def unresolved(x: Array, scale: Array) -> bool:
     """Whether a width at x is down to the last digits of float64."""
-    return (scale < 8 * resolution(x)).any()
+    return any(scale < 8 * resolution(x))
 
 
 def climb(target: Target, x: Array, step: Array) -> Mode:
@@ -733,7 +733,7 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
         # A simplex that is far narrower than the hill stops anywhere, as all seems flat to it.
         settled = end.success and widths.max() < 3000
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
-        deep_in_a_pole = (mode.rungs[0] > step).any() or unresolved(x, step)
+        deep_in_a_pole = any(mode.rungs[0] > step) or unresolved(x, step)
         if settled or deep_in_a_pole:
             break
     return mode
@@ -780,7 +780,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     while growth.max() > 1 and (len(rungs) < 4 or log_masses[-1] > log_masses[-2]):
         scale = scale * growth
         rungs.append(scale)
-        log_masses.append(min(height_at(scale / 2), top) + log(scale).sum())
+        log_masses.append(height_at(scale / 2) + log(scale).sum())
     # The heights include the log-gaps, which are no part of the mass.
     log_masses -= log_gaps(target.box, peak[None])
     last = log_masses.argmax()
@@ -804,7 +804,7 @@ RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this 
 DEEP = 2.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
-LARGEST_WAVE = 256  # broad scouts, for each of `Config.scouts`
+LARGEST_WAVE = 128  # broad scouts, for each of `Config.scouts`
 
 
 def lattice(size: int, dim: int, rng: Generator) -> Array:
@@ -849,7 +849,7 @@ def only_a_floor(log_f: Array) -> bool:
     """Whether the best of these values is flat, and far below zero, as a stand-in for -inf is."""
     top = log_f.max(initial=-inf)
     near = log_f[log_f >= top - 10]
-    return top < FAR_BELOW_ZERO and (near == top).all() and len(near) >= len(log_f) / 100
+    return top < FAR_BELOW_ZERO and all(near == top) and len(near) >= len(log_f) / 100
 
 
 def find_density(target: Target, hints: Array, size: int, rng: Generator) -> Seen:
@@ -861,7 +861,7 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
         if not only_a_floor(seen.log_f):
             return seen
         size = min(2 * size, 65_000)
-    if np.all(seen.log_f < -ABSURD):
+    if all(seen.log_f < -ABSURD):
         raise SamplingError(
             f"found no positive density in {target.count:,} points. "
             "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
@@ -893,7 +893,7 @@ def record(target: Target, mode: Mode, modes: list) -> bool:
     depth = inf
     for known in nearest(modes, mode.peak):
         # Two climbs into one pole end at different heights, but within a width of each other.
-        if (abs(mode.peak - known.peak) < np.minimum(mode.scale, known.scale)).all():
+        if all(abs(mode.peak - known.peak) < np.minimum(mode.scale, known.scale)):
             return False
         depth = valley(target, mode.peak, known.peak)
     if depth >= SAME_HILL:
@@ -942,8 +942,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
 
     Return the modes, heaviest first; the scouts; and whether the finds had come to an end.
     """
-    dim = target.box.dim
-    size = config.scouts * dim**2
+    size = config.scouts * target.box.dim**2
     seen = find_density(target, hints, size, rng)
     budget = target.count + SEARCH_BUDGET * config.scouts
     modes: list = []
@@ -955,7 +954,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
     for wave in range(config.waves):
         # Look around the last wave's weighty finds, or failing those, the main mode.
         centres = weighty(finds, modes[0]) or modes[:1]
-        each = max(4 * size // len(centres), 32 * dim)
+        each = max(4 * size // len(centres), 32 * target.box.dim)
         scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
         if wave > 0:
             broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
@@ -965,9 +964,12 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
         finds = follow_leads(target, seen, first_new, modes, budget)
         if target.count > budget:
             break
-        # Among so many low maxima, one small wave without a find proves little.
+        # One small wave without a find proves little among so many low maxima. Or in a box where
+        # few scouts have hit a plateau, as no slope leads to its other parts.
         rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
-        if not finds and not (rugged and target.count < RUGGED_EFFORT * budget):
+        on_top = np.sum(seen.log_f == seen.log_f.max())
+        sparse = isfinite(target.box).all() and 1 < on_top < 20 * config.scouts
+        if not finds and not ((rugged or sparse) and target.count < RUGGED_EFFORT * budget):
             return modes, seen, True
     return modes, seen, not config.waves
 
@@ -999,7 +1001,7 @@ class Warp(NamedTuple):
         logit = log(where(has_low, x - low, 1) / where(has_high, high - x, 1))
         offset = x - self.centre
         y = np.arcsinh(offset / self.scale, where=~bounded, out=logit)
-        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / sqrt(offset**2 + self.scale**2))
+        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.hypot(offset, self.scale))
         return y, log(slopes).sum(axis=1)
 
     def backward(self, y: Array) -> Array:
@@ -1039,7 +1041,7 @@ class Gaussians(NamedTuple):
     whiteners: Array  # W, (K, d, d): lower triangular, with a positive diagonal
     offsets: Array  # b, (K, d)
 
-    @jax.jit
+    @jit
     def log_components(self, y: Array) -> Array:
         """log(w_k det W_k N(z | 0, I)), shape (K, m)."""
         peaks = self.whiteners.diagonal(axis1=1, axis2=2) / sqrt(2 * pi)
@@ -1050,7 +1052,7 @@ class Gaussians(NamedTuple):
             total -= z**2 / 2
         return total
 
-    @jax.jit
+    @jit
     def log_prob(self, y: Array) -> Array:
         return jax.nn.logsumexp(self.log_components(y), axis=0)
 
@@ -1142,7 +1144,7 @@ def first_proposals(target: Target, modes: list, most: int) -> tuple:
     # This warp is as good as straight: it only moves and scales.
     warp = warp_at(target.box, centre, sigma, bend=1e-3)
     means, _ = warp.forward(np.array(peaks))
-    mixture = gaussians(np.ones(len(peaks)), means, covariances / np.outer(warp.scale, warp.scale))
+    mixture = gaussians(np.ones(len(means)), means, covariances / np.outer(warp.scale, warp.scale))
     return Warped(warp, mixture), wide_components(target.box, centre, sigma)
 
 
@@ -1285,7 +1287,7 @@ class Rest(NamedTuple):
         return exp(self.log_masses).sum()
 
 
-def rest_at(run: Run, log_time: float) -> Rest:
+def rest_at(run: Run, log_time: Array) -> Rest:
     points, log_f, log_touch, _ = run.cache
     # The rest is f times T - G / f. Where that is negative, its log is NaN.
     log_excess = log_time + log(-np.expm1(log_touch - log_time))
@@ -1360,7 +1362,7 @@ def moved(mixture: Gaussians, step: Gaussians) -> Gaussians:
     )
 
 
-@jax.jit
+@jit
 def descend_sharply(
     mixture: Gaussians, memory: tuple, y: Array, log_rest: Array, rate: float, beta: float
 ) -> tuple:
@@ -1405,7 +1407,7 @@ def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
     Each is narrowed, if need be, until a mass of PATCH rises to 1.5 times the rest at x.
     """
     y, log_slope = g.warp.forward(x)
-    densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
+    densest = in_chunks(lambda y: g.mixture.log_components(y).argmax(axis=0), y)
     whiteners = g.mixture.whiteners[densest]
     log_peaks = slogdet(whiteners / sqrt(2 * pi)).logabsdet
     lifts = np.maximum(0, log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
@@ -1433,6 +1435,9 @@ def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
 # holds up nearly all of the draws. From then on each layer has *probes*: candidates from wide
 # Gaussians, around its patches and around the outermost points that matter. Those that land on the
 # ridge are the outermost of the next round, and so the stack walks to the ridge's end.
+#
+# The neck of a funnel is lost too, as few candidates land in it. It shows as a few points that are
+# far higher than all others, so we ask the next layer to cover those with a *margin*.
 
 BLUR = 2.7  # a probe's Gaussian is this many times as wide as the one that it copies
 
@@ -1520,7 +1525,7 @@ def check_proper(target: Target, run: Run, wide: Warped) -> None:
     """Refuse a density that has no integral, or that is +inf beside its mass."""
     _, centre, scale = wide.warp
     # With no integral, the mass runs off toward infinity, or into a bound.
-    in_reach = np.clip([centre - 1e12 * scale, centre + 1e12 * scale], *interior(target.box, 1e50))
+    in_reach = np.clip(centre + np.outer([-1e12, 1e12], scale), *interior(target.box, 1e50))
     if share_outside(run, Box(*in_reach)) > 0.25:
         raise SamplingError(IMPROPER)
     # Far from the mass, where only the wide components go, +inf is only a formula's rounding.
@@ -1564,21 +1569,21 @@ def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterat
         yield STRAY_POLE
     if only_a_floor(log_f):
         yield (
-            f"log_density is flat at {log_f.max():g}, and nothing higher was found. If that means "
+            "log_density is flat and far below zero, and nothing higher was found. If that means "
             "'not allowed', the mass was missed: give hints. If it does not, subtract it"
         )
     if share_outside(run, interior(interior(target.box), 1e90)) > UNRESOLVED_SHARE:
         yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     dtype = precision_of(log_f)
     coarse_f = np.spacing(dtype(abs(log_f.max()))) > 0.01
-    coarse_x = (np.spacing(dtype(abs(centre))) > 0.01 * scale).any()
+    coarse_x = any(np.spacing(dtype(abs(centre))) > 0.01 * scale)
     if coarse_f or coarse_x:
         yield f"log_density is too coarse in {dtype.__name__}. Use float64, and centre x and log f"
 
 
 def precision_of(log_f: Array) -> type:
     """float32 if these values vary and are all float32 numbers, and otherwise float64."""
-    single = (log_f == log_f.astype(np.float32)).all() and np.ptp(log_f) > 0
+    single = (log_f == np.float32(log_f)).all() and np.ptp(log_f) > 0
     return np.float32 if single else np.float64
 
 
@@ -1648,7 +1653,6 @@ def stacked_loop(
 
         # Look ahead to the time that the goal needs.
         log_time = time_for(goal, run)
-        rest = rest_at(run, log_time)
         swallowed = run.arrived_by(log_time)
         waste = run.stack.total() - swallowed
         # Departure 9. The points that matter are those that f would touch by 20 T.
@@ -1656,6 +1660,8 @@ def stacked_loop(
         if target.box.dim > 1:  # A line has no ridge to lose.
             held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
             caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
+        margin = (run.cache.log_f - np.quantile(run.cache.log_f, 0.997)).clip(0, 2)
+        rest = rest_at(run, log_time + caution * margin)
 
         # Departure 10.
         most = GROWTH * run.stack.total()
@@ -1764,7 +1770,7 @@ def read_domain(dim: Any, low: Any, high: Any) -> tuple:
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
     corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
     box = Box(*where(abs(corners) > FARTHEST, corners * inf, corners))
-    require("low", (np.nextafter(*box) < box.high).all(), f"below high, not {low} and {high}")
+    require("low", all(np.nextafter(*box) < box.high), f"below high, not {low} and {high}")
     scalar = dim is None and low.ndim == high.ndim == 0
     return box, () if scalar else (d,)
 
@@ -1800,7 +1806,7 @@ PATIENCE = 40_000  # evaluations, unless the user has set a budget
 MANNERS = ((np.array, True), (jnp.array, True), (jnp.array, False))
 
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
-DOMAIN_ERROR = re.compile(
+DOMAIN_ERROR = (
     r"math domain error|expected (a (positive|nonnegative|finite) input|a number (in range|between)"
     r"|argument value|a noninteger or positive integer)"
 )
@@ -1813,7 +1819,7 @@ class Mistraced(Exception):
 def is_nan_in_numpy(error: Exception) -> bool:
     """Whether plain Python raises this where NumPy would give NaN or infinity."""
     if isinstance(error, ValueError):
-        return bool(DOMAIN_ERROR.match(str(error)))
+        return bool(re.match(DOMAIN_ERROR, str(error)))
     return isinstance(error, OverflowError | ZeroDivisionError)
 
 
@@ -1842,7 +1848,7 @@ def agree(first: Array, second: Array) -> bool:
     """Whether two evaluations of log f differ only by rounding, or where f is negligible."""
     both = np.array([first, second])
     finite = both[both > -inf]
-    if len(finite) == 0:
+    if not finite.size:
         return True
     top = finite.max()
     rounding = 32 * np.spacing(precision_of(finite)(abs(top)))
@@ -1944,9 +1950,7 @@ class UserTarget(Target):
             try:
                 jax.vmap(self.f)(x)
                 # The lambda is ours, so what JAX compiles dies with the run.
-                self.compiled = jax.jit(
-                    lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE)
-                )
+                self.compiled = jit(lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE))
                 self.calls = "compiled"
             except Exception as error:
                 self.calls = f"point by point, as JAX could not trace it: {error!r:.120}"
@@ -2024,7 +2028,7 @@ class Result:
     n_revoked: int  # always 0, and kept for older programs
     log_bound: float  # the highest log(f / g) seen
     proposal: Proposal = field(repr=False)  # g: the whole stack
-    history: tuple[Round, ...] = field(repr=False)
+    history: tuple = field(repr=False)  # of Rounds, one for each layer
     _start: Any = field(default=None, repr=False)  # for a run that resumes this one
     calls: str = "not recorded"  # "compiled", "vectorized", or "point by point" and the reason
 
@@ -2261,7 +2265,7 @@ def from_format_1(state: dict) -> tuple:
     box = Box(*where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
     frame = Frame(np.eye(len(shear)) + shear, box, state["centre"], state["scale"])
     parts = [(*rows_of(columns, is_warped == kind), Box(*corners[:, kind])) for kind in (1, 0)]
-    return frame, Blend(*parts)
+    return frame, parts
 
 
 def normalised(log_weights: Array, *others: Any) -> TruncatedMixture:
@@ -2291,5 +2295,5 @@ def start_from_old(result: Any) -> Start:
     x, log_f, _ = result._cache
     sheared, *_ = result.proposal._stack
     wide = wide_components(result.proposal.box, x[log_f.argmax()], sheared.frame.scale)
-    doubts = getattr(result, "_doubts", ())
-    return Start(Stack(), wide, wide, Seen(x, log_f), doubts, n_drawn=len(x))
+    doubts = getattr(result, "_doubts", ())  # Format 1 has none.
+    return Start(Stack(), wide, wide, Seen(x, log_f), doubts, len(x))

@@ -79,6 +79,16 @@ def test_points_on_one_plateau_are_not_separate_maxima(float64):
     assert count < 30_000
 
 
+@slow
+@cases("key", range(4))
+def test_a_speck_beside_a_drawn_line_is_found(key):
+    def log_density(x):  # The speck is an area of 25 in 224.
+        return np.log((abs(x[:, 0] - x[:, 1]) < 1) | (abs(x - [70, 20]).max(axis=1) < 2.5))
+
+    x = ers.sample(log_density, 4000, key=key, dim=2, low=0, high=100, vectorized=True).samples
+    assert_count((x[:, 0] - x[:, 1] > 10).sum(), 4000, 25 / 224)
+
+
 def test_points_on_one_ridge_are_not_separate_maxima(float64):
     *_, count = searched(lambda x: -50 * (np.hypot(*x.T) - 5) ** 2, dim=2)
     assert count < 12_000
@@ -117,7 +127,7 @@ def test_a_huge_constant_is_not_a_floor(constant):
 
 def test_a_floor_with_nothing_found_above_it_is_loud():
     options = {"key": 0, "low": 0, "high": 1, "vectorized": True}
-    with pytest.warns(ers.SamplingWarning, match="flat at -1e.10.*hints"):
+    with pytest.warns(ers.SamplingWarning, match="flat and far below zero.*hints"):
         ers.sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e10), 100, **options)
     with pytest.raises(ers.SamplingError, match="no positive density"):
         ers.sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e300), 100, **options)

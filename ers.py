@@ -968,7 +968,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
         # few scouts have hit a plateau, as no slope leads to its other parts.
         rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
         on_top = np.sum(seen.log_f == seen.log_f.max())
-        sparse = isfinite(target.box).all() and 1 < on_top < 20 * config.scouts
+        sparse = isfinite(target.box).all() and 1 + len(seen.log_f) / 100 < on_top < 750
         if not finds and not ((rugged or sparse) and target.count < RUGGED_EFFORT * budget):
             return modes, seen, True
     return modes, seen, not config.waves
@@ -1511,7 +1511,8 @@ def doubts_of_search(modes: list, finished: bool) -> Iterator:
             continue
         if share > 0.1:
             raise SamplingError(
-                f"the peak at {mode.peak} is narrower than float64 resolves, or {IMPROPER}"
+                f"{IMPROPER}. Or else its peak at {mode.peak} is narrower than float64 resolves, "
+                "as a pole along a curve is"
             )
         yield f"mass lies nearer the pole at {mode.peak} than float64 resolves. Move it to 0"
 

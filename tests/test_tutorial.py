@@ -5,6 +5,7 @@
 
 import ast
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -26,9 +27,10 @@ def tagged(tag):
 
 STARTERS = {re.match(r"def (\w+)", source)[1]: source for source in tagged("starter")}
 CHECKS = dict(zip(STARTERS, tagged("check"), strict=True))
+IN_CODE = [source for source in tagged("solution") if "```python" in source]
 SOLUTIONS = {
     name: re.search(r"```python\n(.*?)```", source, re.S)[1]
-    for name, source in zip(STARTERS, tagged("solution"), strict=True)
+    for name, source in zip(STARTERS, IN_CODE, strict=True)
 }
 
 # Plausible mistakes, each as a change to the solution.
@@ -70,17 +72,16 @@ MISTAKES = {
     ],
     "loss": [
         ("weights @ alpha / weights.sum()", "alpha.max()"),
-        ("weights @ alpha / weights.sum()", "special.logsumexp(beta * alpha) / beta"),
-        ("beta * (", "("),
-        ("weights @ alpha", "weights @ (beta * alpha)"),
+        ("weights @ alpha / weights.sum()", "special.logsumexp(alpha)"),
+        ("weights @ alpha / weights.sum()", "alpha.mean()"),
         (" - alpha.max()", ""),
     ],
     "sampler": [
-        ("max(log_bound, (values - log_g).max())", "np.median(values - log_g) - 1"),
-        ("max(log_bound, (values - log_g).max())", "(values - log_g).max()"),
+        ("max(log_bound, (values - proposed).max())", "np.median(values - proposed) - 1"),
+        ("max(log_bound, (values - proposed).max())", "(values - proposed).max()"),
         (
-            "max(log_bound, (values - log_g).max())",
-            "log_bound if len(draws) else max(values - log_g)",
+            "max(log_bound, (values - proposed).max())",
+            "log_bound if len(draws) else max(values - proposed)",
         ),
         ("if new_bound <= log_bound", "if False"),
         ("g, log_bound = new, new_bound", "g = new"),
@@ -90,7 +91,11 @@ MISTAKES = {
     "peakiness_draws": [
         ("-x - a * np.log1p(x)", "-x * (1 + a) * 1.3"),
         ("-x - a * np.log1p(x)", "-x"),
-        ("return draws", "return draws[:100]"),
+        ("n, first, rng)", "n, first, rng)[:100]"),
+        (
+            "return sampler(",
+            "return ers.sample(lambda x: -x - a * jnp.log1p(x), n, low=0).samples #",
+        ),
     ],
     "speeds": [
         ("return ers", "return np.array([0, 0, 0, 5])  # "),
@@ -103,6 +108,35 @@ MISTAKES = {
         ("return bend(ers", "return (ers"),
         ("n, dim=2, vectorized=True).samples", "2 * n, dim=2, vectorized=True).samples[:n]"),
     ],
+}
+
+# Mistakes that can leave the draws looking right, with words that the check must say.
+CACHE = "np.append(cached_x, x), np.append(cached_log_f, values)"
+SUBTLE = {
+    "only the last batch": ("sampler", (CACHE, "x, values"), "Cache all"),
+    "only accepted points": (
+        "sampler",
+        (
+            "improved(g, cached_x, cached_log_f)",
+            "improved(g, draws, cached_log_f[np.isin(cached_x, draws)])",
+        ),
+        "rejected or not",
+    ),
+    "a new bound from nothing": (
+        "sampler",
+        ("new, new_bound", "new, -np.inf"),
+        "ratio on the cache",
+    ),
+    "one u": ("sampler", ("rng.random(500)", "rng.random()"), "a u of its own"),
+    "one u, repeated": (
+        "sampler",
+        ("rng.random(500)", "np.full(500, rng.random())"),
+        "a u of its own",
+    ),
+    "one try": ("sampler", ("at_last_try = len(draws)", "at_last_try = np.inf"), "due to try"),
+    "never reverts": ("sampler", ("if new_bound <= log_bound", "if True"), "kept the old g"),
+    "narrower than f": ("peakiness_draws", ("8 /", "0.3 /"), "too narrow"),
+    "not wide enough": ("peakiness_draws", ("8 /", "2.4 /"), "too narrow"),
 }
 
 
@@ -119,28 +153,38 @@ def lesson():
 
 @pytest.fixture
 def verdict(lesson, capsys):
-    """Check an answer, with the stand-ins for all the other exercises. Return what it printed."""
-    stand_ins = dict(vars(lesson["parts"]))
+    """Check an answer, with all of the other exercises solved. Return the last line printed."""
+    for name, solution in SOLUTIONS.items():
+        exec(solution, lesson)
+        lesson["passed"][name] = lesson[name]
 
     def run(name, answer):
         with np.errstate(all="ignore"):
             exec(f"{answer}\n{CHECKS[name]}", lesson)
         return capsys.readouterr().out.splitlines()[-1]
 
-    yield run
-    vars(lesson["parts"]).update(stand_ins)
+    return run
+
+
+def changed(name, change):
+    answer = SOLUTIONS[name]
+    for old, new in zip(change[::2], change[1::2], strict=True):
+        assert old in answer
+        answer = answer.replace(old, new, 1)
+    return answer
 
 
 @pytest.mark.parametrize("name", STARTERS)
-def test_a_check_passes_the_solution_alone_and_not_the_starter(verdict, name):
+def test_a_check_passes_the_solution_and_not_the_starter(verdict, name):
     assert verdict(name, STARTERS[name]).startswith("Not yet.")
     assert verdict(name, SOLUTIONS[name]) == "Right."
 
 
-def test_the_solutions_work_together(verdict, lesson):
-    for name in list(STARTERS)[:7]:
-        assert verdict(name, SOLUTIONS[name]) == "Right."
-        assert getattr(lesson["parts"], name) is lesson[name]
+def test_an_exercise_shows_no_result_without_the_students_own_parts(verdict, lesson):
+    verdict("sampler", STARTERS["sampler"])
+    assert "needs your `sampler`" in verdict("peakiness_draws", SOLUTIONS["peakiness_draws"])
+    exec("def draw(g, size, rng): return np.zeros(size)", lesson)  # changed since it passed
+    assert "needs your `draw`" in verdict("sampler", SOLUTIONS["sampler"])
 
 
 @pytest.mark.parametrize(
@@ -149,12 +193,25 @@ def test_the_solutions_work_together(verdict, lesson):
     ids=lambda value: value if isinstance(value, str) else value[1][:30],
 )
 def test_a_check_says_what_is_wrong_with_a_mistake(verdict, name, change):
-    answer = SOLUTIONS[name]
-    for old, new in zip(change[::2], change[1::2], strict=True):
-        assert old in answer
-        answer = answer.replace(old, new, 1)
-    said = verdict(name, answer)
+    said = verdict(name, changed(name, change))
     assert said.startswith("Not yet.") and "It raised" not in said
+
+
+@pytest.mark.parametrize("mistake", SUBTLE)
+def test_a_check_names_a_subtle_mistake_and_always_in_the_same_words(verdict, mistake):
+    name, change, words = SUBTLE[mistake]
+    said = verdict(name, changed(name, change))
+    assert said.startswith("Not yet.") and words in said
+    assert verdict(name, changed(name, change)) == said
+
+
+def test_the_lecturers_line_makes_a_copy_without_solutions(tmp_path):
+    shutil.copy(ROOT / "tutorial.ipynb", tmp_path)
+    arguments = re.search(r"^jupyter nbconvert (.*)", CELLS[0].source, re.M)[1].split()
+    subprocess.run([sys.executable, "-m", "nbconvert", *arguments], cwd=tmp_path, check=True)
+    handout = nbformat.read(tmp_path / "handout.ipynb", 4).cells
+    assert len(handout) == len(CELLS) - len(tagged("solution"))
+    assert not any("Solution" in cell.source for cell in handout)
 
 
 def test_the_lesson_uses_only_part_one_and_the_public_interface():
@@ -165,9 +222,8 @@ def test_the_lesson_uses_only_part_one_and_the_public_interface():
 
 
 def test_the_first_cell_names_what_is_missing(tmp_path):
-    (tmp_path / "ers.py").touch()
     program = "import sys; sys.modules['optax'] = None\n" + tagged("requirements")[0]
     process = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     complaint = process.stderr.decode().splitlines()[-1]
-    assert "pip install optax" in complaint and "benchmarks.py" in complaint
-    assert "ers.py" not in complaint
+    assert "pip install optax" in complaint and "put ers.py in" in complaint
+    assert "numpy" not in complaint

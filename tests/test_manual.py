@@ -34,6 +34,15 @@ def test_the_readme_examples():
             assert_uniform(cdf(scope["result"].samples))
 
 
+@pytest.mark.slow
+def test_the_examples_of_the_page_on_use():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/using.md").read_text("utf-8"), re.S)
+    scope = {}
+    exec("\n".join(blocks), scope)
+    assert_uniform(scope["sorted_pairs"].samples[:, 1] ** 2)
+    assert len(scope["more"].samples) == 1000
+
+
 def exists(name):
     """Whether this is a dotted name in ers or the targets, a field, or an argument of sample."""
     first, *rest = name.removeprefix("ers.").split(".")

@@ -801,7 +801,7 @@ ABSURD = 1e15  # beside a log f of this size, float64 has no digits left for log
 SAME_HILL = 0.1  # two points are on one hill if the way between them dips by less than this
 NEGLIGIBLE = 9.0  # a mode with a log-mass this far below the heaviest gets no component
 RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this many heaviest...
-DEEP = 2.0  # ...and if a valley this deep cuts it off. Candidates will cross a shallower one.
+CUT_OFF = 3.0  # ...and beyond a valley this deep and this many widths across. Candidates cross less.
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
 LARGEST_WAVE = 128  # broad scouts, for each of `Config.scouts`
@@ -890,17 +890,18 @@ def weighty(modes: list, heaviest: Mode) -> list:
 
 def record(target: Target, mode: Mode, modes: list) -> bool:
     """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
-    depth = inf
+    depth = widths_apart = inf
     for known in nearest(modes, mode.peak):
+        widths_apart = max(abs(mode.peak - known.peak) / np.minimum(mode.scale, known.scale))
         # Two climbs into one pole end at different heights, but within a width of each other.
-        if all(abs(mode.peak - known.peak) < np.minimum(mode.scale, known.scale)):
+        if widths_apart < 1:
             return False
         depth = valley(target, mode.peak, known.peak)
     if depth >= SAME_HILL:
         modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
     least = min(modes[0].log_mass - NEGLIGIBLE, modes[:RANKED][-1].log_mass)
-    return depth > DEEP and mode.log_mass >= least
+    return min(depth, widths_apart) > CUT_OFF and mode.log_mass >= least
 
 
 def follow_leads(target: Target, seen: Seen, first_new: int, modes: list, budget: int) -> list:
@@ -1180,7 +1181,7 @@ Stack: Any = Counter
 
 def scaled(stack: Stack, mass: float) -> Stack:
     """The stack of the same shape with this total mass: the number of candidates to expect."""
-    return Stack({g: m * mass / stack.total() for g, m in stack.items()})
+    return Stack({g: m / stack.total() * mass for g, m in stack.items()})
 
 
 def log_envelope(stack: Stack, x: Array) -> Array:
@@ -1612,11 +1613,13 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
     """As Alg. 1, line 1: search f, and make the first layer."""
     modes, seen, finished = search(target, hints, config, rng)
     doubts = tuple(doubts_of_search(modes, finished))
-    # We cache two points on each rung of each mode, so that the stack cannot neglect it.
+    # We cache *pegs*, so that the stack cannot neglect those places: two on each rung of each mode,
+    # and some that go far out in warped coordinates, where a heavy tail or a pole would show.
     pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in modes for rung in mode.rungs]
-    seen = joined([seen, visit(target, concatenate(pegs))])
     modes = weighty(modes, modes[0])
     g, wide = first_proposals(target, modes, config.slots[1])
+    far_pegs = wide.warp.backward(rings(config.scouts, target.box.dim, rng))
+    seen = joined([seen, visit(target, concatenate([*pegs, far_pegs]))])
     mass = (config.batch_size + 4 * len(modes)) * target.box.dim
     return Start(Stack({g: mass, wide: mass / 3}), g, wide, seen, doubts)
 
@@ -1658,9 +1661,8 @@ def stacked_loop(
         waste = run.stack.total() - swallowed
         # Departure 9. The points that matter are those that f would touch by 20 T.
         in_sight = rest_at(run, log_time + 3).points
-        if target.box.dim > 1:  # A line has no ridge to lose.
-            held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
-            caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
+        held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
+        caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
         margin = (run.cache.log_f - np.quantile(run.cache.log_f, 0.997)).clip(0, 2)
         rest = rest_at(run, log_time + caution * margin)
 

@@ -71,8 +71,10 @@ def float64() -> Iterator:
             if float(jax.device_put(pi)) != pi:
                 raise TypeError("π was rounded")
         except Exception as error:
-            cure = "To use the CPU, set JAX_PLATFORMS=cpu before importing jax"
-            raise RuntimeError(f"JAX's default device has no float64. {cure}") from error
+            raise RuntimeError(
+                "JAX's default device has no float64. "
+                "To use the CPU, set JAX_PLATFORMS=cpu before importing jax"
+            ) from error
         yield
 
 
@@ -172,7 +174,7 @@ class CountedDensity:
         self.count += len(x)
         log_f = np.asarray(self.at_points(x))
         if log_f.ndim != 1:
-            raise ValueError(f"log_density must return one number, not shape {log_f.shape[1:]}")
+            raise ValueError("log_density must return one number, not an array")
         return np.fmax(log_f, -inf)
 
     def seek(self, x: Array, level: float | None = None) -> Array:
@@ -801,7 +803,7 @@ ABSURD = 1e15  # beside a log f of this size, float64 has no digits left for log
 SAME_HILL = 0.1  # two points are on one hill if the way between them dips by less than this
 NEGLIGIBLE = 9.0  # a mode with a log-mass this far below the heaviest gets no component
 RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this many heaviest...
-CUT_OFF = 3.0  # ...and beyond a valley this deep and this many widths across. Candidates cross less.
+CUT_OFF = 3.0  # ...and if a valley this deep, and this many widths across, cuts it off
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
 LARGEST_WAVE = 128  # broad scouts, for each of `Config.scouts`
@@ -863,7 +865,7 @@ def find_density(target: Target, hints: Array, size: int, rng: Generator) -> See
         size = min(2 * size, 65_000)
     if all(seen.log_f < -ABSURD):
         raise SamplingError(
-            f"found no positive density in {target.count:,} points. "
+            "found no positive density, near the origin or far from it. "
             "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
         )
     return seen
@@ -1002,7 +1004,7 @@ class Warp(NamedTuple):
         logit = log(where(has_low, x - low, 1) / where(has_high, high - x, 1))
         offset = x - self.centre
         y = np.arcsinh(offset / self.scale, where=~bounded, out=logit)
-        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / np.hypot(offset, self.scale))
+        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / sqrt(offset**2 + self.scale**2))
         return y, log(slopes).sum(axis=1)
 
     def backward(self, y: Array) -> Array:
@@ -1251,21 +1253,23 @@ def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
     """As Alg. 1, lines 7-13: put a layer on the stack, and fill it with candidates."""
     drawn = draw_from(layer, rng.poisson(layer.total()), rng)
     x, log_f = visit(target, drawn)
-    log_below = log_envelope(run.stack, x) - log_f
-    log_thickness = log_envelope(layer, x) - log_f
+    stack = run.stack + layer
+    # G / f and m g / f, as two rows. A proposal that is in both is evaluated only once.
+    masses = {g: [[run.stack[g]], [layer[g]]] for g in stack}
+    log_below, log_thickness = log_envelope(masses, x) - log_f
     log_u = log(rng.random(len(x)))
     # τ = (G + u m g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
     log_times = logaddexp(log_below, log_u + log_thickness)
     arrivals = joined([run.arrivals, Arrivals(x, log_f, log_times)])
 
     # The layer raises G at the old points too.
-    stack = run.stack + layer
     old = run.cache
     raised = logaddexp(old.log_touch, log_envelope(layer, old.points) - old.log_f)
     new = Cached(x, log_f, logaddexp(log_below, log_thickness), rng.random(len(x)))
     cache = joined([old._replace(log_touch=raised), new])
     kept = cache.tickets < CACHE_SIZE / stack.total()
-    kept[cache.log_touch.argsort()[:WORST_COVERED]] = True
+    worst = min(WORST_COVERED, len(kept) - 1)
+    kept[cache.log_touch.argpartition(worst)[:worst]] = True
     n_in_box = run.n_in_box + target.box.contains(drawn).sum()
     return Run(stack, rows_of(cache, kept), arrivals, run.n_candidates + len(drawn), n_in_box)
 
@@ -1408,7 +1412,7 @@ def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
     Each is narrowed, if need be, until a mass of PATCH rises to 1.5 times the rest at x.
     """
     y, log_slope = g.warp.forward(x)
-    densest = in_chunks(lambda y: g.mixture.log_components(y).argmax(axis=0), y)
+    densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
     whiteners = g.mixture.whiteners[densest]
     log_peaks = slogdet(whiteners / sqrt(2 * pi)).logabsdet
     lifts = np.maximum(0, log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
@@ -1443,16 +1447,13 @@ def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
 BLUR = 2.7  # a probe's Gaussian is this many times as wide as the one that it copies
 
 
-def blurred(g: Warped) -> Warped:
-    log_weights, whiteners, offsets = g.mixture
-    return Warped(g.warp, Gaussians(log_weights, whiteners / BLUR, offsets / BLUR))
-
-
 def probes_for(layer: Stack, x: Array) -> Iterator:
     """Wide Gaussians around a layer's patches, and the outermost of these points on each axis."""
     g, *patches = layer
     ends = x[np.append(x.argmin(axis=0), x.argmax(axis=0))]
-    return map(blurred, [*patches, patches_at(ends, -inf, g)])
+    for each in [*patches, patches_at(ends, -inf, g)]:
+        log_weights, whiteners, offsets = each.mixture
+        yield Warped(g.warp, Gaussians(log_weights, whiteners / BLUR, offsets / BLUR))
 
 
 # Departure 10: refit only while that saves evaluations, and lay a poor fit only in part.
@@ -1532,9 +1533,8 @@ def check_proper(target: Target, run: Run, wide: Warped) -> None:
         raise SamplingError(IMPROPER)
     # Far from the mass, where only the wide components go, +inf is only a formula's rounding.
     x = np.reshape(target.infinite, (-1, target.box.dim))
-    near = log_envelope(run.stack, x) > log(
-        10 * run.stack[wide] + run.stack.total() / 50
-    ) + wide.log_prob(x)
+    only_wide = Stack({wide: 10 * run.stack[wide] + run.stack.total() / 50})
+    near = log_envelope(run.stack, x) > log_envelope(only_wide, x)
     if near.any():
         raise SamplingError(f"log_density is +inf at {x[near][0]}: fix a sign or an overflow")
 
@@ -1548,9 +1548,8 @@ def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
     # Pass over points that G covers many times, as it does those in the core of a ladder.
     height = where(log_touch < np.median(log_touch) + 3, log_f + log_gaps(box, x), -inf)
     top = height.argsort()[-TOP:]
-    log_foreseen = log_envelope(scaled(first_layer, 1), x[top]) + special.logsumexp(
-        run.log_masses()
-    )
+    log_foreseen = log_envelope(scaled(first_layer, 1), x[top])
+    log_foreseen += special.logsumexp(run.log_masses())
     # Near a smooth peak, the highest points are all about as high.
     return np.ptp(height[top]) > 0.7 and np.median(log_f[top] - log_foreseen) > UNFORESEEN
 
@@ -1592,8 +1591,7 @@ def precision_of(log_f: Array) -> type:
 # ---- The loop ----
 #
 # Departure 11: a least number of draws.
-# A run for ten draws would end before it had seen enough of f. We make more, and return the first
-# n.
+# A run for ten draws would end before it had seen enough of f. We make more, and keep the first n.
 
 LARGEST_LAYER = 1_000_000  # a larger one is laid in pieces, to spare memory
 
@@ -1671,15 +1669,15 @@ def stacked_loop(
         if LESSON < run.stack.total() < goal / 100:
             run = bare_ground(run.cache.points, run.cache.log_f)
             most = inf
-        # The last term is large while the goal is many layers away, when any fair g will do.
-        trifle = max(100, config.min_gain * goal, waste / 25, (rest.mass() - 4 * most) / 10)
+        # The last term is large while the goal is more than a layer away, when any fair g will do.
+        trifle = max(100, config.min_gain * goal, waste / 25, (rest.mass() - most) / 10)
 
         # Alg. 1, lines 15-24: the next layer is g and its patches, then probes and wide components.
         layer = best_cover(g, rest, target.box, trifle, config, rng)
         g, *_ = layer
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
         # `+=` drops a mass of zero, so with no caution there are no probes.
-        layer += dict.fromkeys(probes_for(layer, in_sight), caution * config.probes * 1000)
+        layer += dict.fromkeys(probes_for(layer, in_sight), int(caution * config.probes * 1000))
         layer += {wide: config.wide_weight * layer.total()}
     raise SamplingError(
         "getting nowhere: no proposal bounds the density. It may have too many modes or "
@@ -1781,7 +1779,7 @@ def read_domain(dim: Any, low: Any, high: Any) -> tuple:
 def read_points(name: str, value: Any, dim: int) -> Array:
     """One point or many, as shape (m, d)."""
     x = floats(name, value)
-    valid = x.size == 0 or x.shape[-1:] == (dim,) or (dim == 1 and x.ndim <= 1)
+    valid = not x.size or x.shape[-1:] == (dim,) or (dim == 1 and x.ndim <= 1)
     require(name, valid, f"points with {dim} axes, not an array of shape {x.shape}")
     return x.reshape(-1, dim)
 
@@ -2271,24 +2269,19 @@ def from_format_1(state: dict) -> tuple:
     return frame, parts
 
 
-def normalised(log_weights: Array, *others: Any) -> TruncatedMixture:
-    return TruncatedMixture(log_weights - logaddexp.reduce(log_weights), *others)
-
-
 @float64()
 def proposal_from_old(state: dict) -> dict:
     old = state.get("_g")
     frame, (wide, fitted) = (old.frame, old.blend) if old else from_format_1(state)
     weight = exp(wide[0]).sum()
-    tidy: Callable = normalised if old else valid_mixture  # Format 1 set its limits at each use.
     warp = wide_components(*frame[1:]).warp
-    wide = Warped(warp, jax.device_get(tidy(*wide)))
+    wide = Warped(warp, jax.device_get(valid_mixture(*wide)))
     if isinstance(fitted, SlantedMixture):
         log_weights, means, log_scales, tilts = fitted
         whiteners = tilts / exp(log_scales)[:, :, None]
         fitted = Warped(warp, centred(exp(log_weights), means, whiteners))
     else:
-        fitted = jax.device_get(tidy(*fitted))
+        fitted = jax.device_get(valid_mixture(*fitted))
     stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
     box = Box(*state["box"])
     return {"box": box, "shape": state["shape"], "_stack": +stack, "_cut": frame.box}

@@ -1269,7 +1269,7 @@ def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
     cache = joined([old._replace(log_touch=raised), new])
     kept = cache.tickets < CACHE_SIZE / stack.total()
     worst = min(WORST_COVERED, len(kept) - 1)
-    kept[cache.log_touch.argpartition(worst)[:worst]] = True
+    kept[cache.log_touch.argpartition(worst)[: worst + 1]] = True
     n_in_box = run.n_in_box + target.box.contains(drawn).sum()
     return Run(stack, rows_of(cache, kept), arrivals, run.n_candidates + len(drawn), n_in_box)
 

@@ -982,7 +982,8 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
 # Departure 4: warped coordinates, and three wide components.
 # No Gaussian lies above a heavy tail, or a pole at a bound, so there f / g has no bound at all.
 # *Warp* each axis by a logarithm, and both become tails that fall exponentially. Three very wide
-# Gaussians in such coordinates cover those, and they have a small share of every layer.
+# Gaussians in such coordinates cover those, and they have a small share of every layer. A short run
+# draws too few from them to see the whole tail, so `start_afresh` also caches some points far out.
 
 WIDE_SCALES = (2, 8, 40)
 FULL_BEND = 100  # see `warp_at`

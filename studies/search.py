@@ -18,7 +18,8 @@ def lost_modes(keys: int) -> None:
         with ers.float64():
             target = ers.CountedDensity(named(name).log_density, ers.Box(**box_of(named(name))))
             starts = [ers.initialize(target, np.random.default_rng(key)) for key in range(keys)]
-        lost = [key for key, g in enumerate(starts) if not g.means.min() < -2 < 2 < g.means.max()]
+            means = [np.asarray(g.means) for g in starts]
+        lost = [key for key, each in enumerate(means) if not each.min() < -2 < 2 < each.max()]
         print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
 
 

@@ -1,5 +1,6 @@
 """The draws that a run lacks, where its envelope is too low: `python benchmarks.py --shortfall`."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,10 @@ def shortfall(n: int, keys: int) -> None:
         x = exact_draws(name, EXACT_DRAWS)
         cells = []
         for config in (ers.Config(), ers.Config(probes=0)):
-            counts = [missing(name, x, n, key, config) for key in range(keys)]
-            cells += [f"{np.mean(counts):.1f}", f"{max(counts):.1f}"]
+            counts = []
+            for key in range(keys):
+                with suppress(ers.SamplingError):
+                    counts.append(missing(name, x, n, key, config))
+            refused = f", {keys - len(counts)} refused" if len(counts) < keys else ""
+            cells += [f"{np.mean(counts):.1f}{refused}", f"{max(counts, default=np.nan):.1f}"]
         print_row(name, *cells)

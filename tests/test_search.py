@@ -89,6 +89,13 @@ def test_a_speck_beside_a_drawn_line_is_found(key):
     assert_count((x[:, 0] - x[:, 1] > 10).sum(), 4000, 25 / 224)
 
 
+def test_bumps_on_either_side_of_a_thin_gap_do_not_prolong_the_search(float64):
+    pixels = np.random.default_rng(0).uniform(0.7, 1, (100, 100))
+    pixels[:, 48:52] = pixels[48:52] = 0
+    *_, count = searched(lambda x: np.log(pixels[*x.astype(int).T]), dim=2, low=0, high=100)
+    assert count < 12_000
+
+
 def test_points_on_one_ridge_are_not_separate_maxima(float64):
     *_, count = searched(lambda x: -50 * (np.hypot(*x.T) - 5) ** 2, dim=2)
     assert count < 12_000

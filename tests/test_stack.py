@@ -134,6 +134,21 @@ def test_a_long_run_drops_its_early_layers_and_thins_its_cache(monkeypatch):
     assert_near(result.log_normalizer, math.log(2), result.log_normalizer_error)
 
 
+@cases("key", [0, *(pytest.param(key, marks=slow) for key in range(1, 6))])
+@cases("law", [stats.beta(0.05, 1), stats.t(0.5)], ids=["pole", "tail"])
+def test_a_short_run_covers_the_far_end_of_a_heavy_tail(law, key):
+    low, high = law.support()
+    result = ers.sample(law.logpdf, 5000, key=key, low=low, high=high, vectorized=True)
+    x = law.ppf((np.arange(5000) + 0.5) / 5000)
+    log_cover = result.log_bound + result.proposal.log_prob(x) - law.logpdf(x)
+    assert np.sum(1 - np.exp(log_cover.clip(max=0))) < 5  # draws
+
+
+def test_a_stack_of_next_to_no_mass_keeps_its_shape_when_scaled():
+    layer = ers.scaled(ers.Stack({"g": 3e-200, "wide": 1e-200}), 8e-200)
+    assert [layer["g"] * 1e200, layer["wide"] * 1e200] == pytest.approx([6, 2])
+
+
 @slow
 @cases("name", shortfall.FROM_NORMALS)
 def test_the_envelope_misses_few_draws(name):

@@ -72,15 +72,40 @@ def test_a_run_that_is_getting_nowhere_stops_early_with_its_draws():
     np.testing.assert_allclose(result.log_densities, log_density(result.samples))
 
 
-@slow
-@cases("n", [5000, 50_000])
-@cases("key", range(3))
-def test_a_pole_on_a_slanted_face_is_loud(n, key):
-    def log_density(x):
-        return np.log(x) @ [3, 5] - 0.5 * np.log(1 - x.sum(axis=1))
+def pole_on_a_face(x):  # Dirichlet(4, 6, 0.5)
+    return np.log(x) @ [3, 5] - 0.5 * np.log(1 - x.sum(axis=1))
 
-    with pytest.raises((ers.SamplingError, ers.SamplingWarning), match="along a"):
-        ers.sample(log_density, n, key=key, dim=2, low=0, high=1, vectorized=True)
+
+IN_A_SQUARE = {"dim": 2, "low": 0, "high": 1, "vectorized": True}
+
+
+@slow
+@cases("key", range(3))
+def test_a_long_run_on_a_pole_along_a_slanted_face_is_refused(key):
+    with pytest.raises(ers.SamplingError, match="along a"):
+        ers.sample(pole_on_a_face, 50_000, key=key, **IN_A_SQUARE)
+
+
+@slow
+@cases("key", range(4))
+def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_loud(key):
+    try:
+        result = ers.sample(pole_on_a_face, 5000, key=key, **IN_A_SQUARE)
+    except (ers.SamplingError, ers.SamplingWarning) as loud:
+        assert "along a" in str(loud)
+    else:
+        x, y = result.samples.T
+        assert_uniform(stats.beta.cdf(1 - x - y, 0.5, 10), stats.beta.cdf(x / (x + y), 4, 6))
+
+
+@slow
+@cases("key", range(1, 9))
+def test_a_pole_at_a_bound_that_is_too_heavy_is_loud_on_any_key(key):
+    options = {"key": key, "low": 3, "high": 4, "vectorized": True}
+    with pytest.warns(ers.SamplingWarning, match="nearer a bound"):
+        ers.sample(lambda x: -0.95 * np.log(x - 3), 5000, **options)
+    with pytest.raises(ers.SamplingError, match="improper"):
+        ers.sample(lambda x: -np.log(x), 5000, **options | {"low": 0})
 
 
 def test_rounding_to_infinity_far_out_does_not_stop_a_run_whose_stack_was_pruned(float64, rng):

@@ -881,7 +881,7 @@ def valley(target: Target, x: Array, end: Array) -> float:
 
     From the side of a hill to its top, both are 0.
     """
-    path = heights(target, x + np.outer([0, 0.03, 0.1, 0.3, 0.6, 1], end - x))
+    path = heights(target, x + np.outer([0, 0.03, 0.1, 0.3, 0.5, 1], end - x))
     highest_so_far = np.maximum.accumulate(path).clip(max=path[-1])
     return max(*(highest_so_far - path), path[0] - path[-1])
 
@@ -959,7 +959,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
         centres = weighty(finds, modes[0]) or modes[:1]
         each = max(4 * size // len(centres), 32 * target.box.dim)
         scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
-        if wave > 0:
+        if wave:
             broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
             scouts.append(broad_scouts(target.box, broad, [], 0, rng))
         first_new = len(seen.points)
@@ -1478,9 +1478,10 @@ def best_cover(
     best = cover(g, rest, most_patches)
     if best.total() < rest.mass() + trifle or isfinite(rest.log_masses).sum() < FEW_POINTS:
         return best
-    starts = [g, fitted(rest, box, slots, rng)]
+    starts = [fitted(rest, box, slots, rng), g]
     covers = [cover(refined(each, rest, slots, config, rng), rest, most_patches) for each in starts]
-    return min(best, *covers, key=Stack.total)
+    # If all three are hopeless they tie, and the first wins: the new fit has at least learned more.
+    return min(*covers, best, key=Stack.total)
 
 
 def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float:
@@ -1891,10 +1892,9 @@ class UserTarget(Target):
         x = points[inside]
         values = self.evaluate(x)
         infinite = x[values == inf]
-        if len(infinite):
-            # The very point of a pole has no mass. Unlike a fault, it has finite values beside it.
-            beside = (infinite * (1 + 1e-9) + 1e-90).clip(*box)
-            self.infinite.extend(infinite[self.evaluate(beside) == inf])
+        # The very point of a pole has no mass. Unlike a fault, it has finite values beside it.
+        beside = (infinite * (1 + 1e-9) + 1e-90).clip(*box)
+        self.infinite.extend(infinite[self.evaluate(beside) == inf])
         log_f = np.full(len(points), -inf)
         log_f[inside] = finite_or_zero_density(values)
         if self.checks_left and len(x) >= CHECKED_SIZE:

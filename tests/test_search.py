@@ -175,6 +175,11 @@ def test_no_peak_of_a_lattice_is_lost():
     assert_near(result.log_normalizer, exact, result.log_normalizer_error)
 
 
+def test_every_peak_of_the_sine_product_is_found(float64):
+    peaks, *_ = searched(lambda x: np.log(1 - np.cos(4 * np.pi * x)).sum(axis=1), 5, 0, 1)
+    assert len(peaks) == 32
+
+
 @slow
 def test_endless_maxima_that_fall_away_end_the_search():
     grid = np.linspace(1e-9, 40, 400_001)

@@ -157,3 +157,10 @@ def test_the_envelope_misses_few_draws(name):
     assert (
         np.median([shortfall.missing(name, x, 50_000, key, ers.Config()) for key in range(3)]) < 10
     )
+
+
+def test_a_new_fit_wins_while_no_proposal_reaches_the_far_points():
+    result = ers.sample(lambda x: -2 * np.log1p(abs(x - 1e4)), 50_000, key=0, vectorized=True)
+    assert result.acceptance_rate > 0.9
+    offset = result.samples - 1e4
+    assert_uniform(0.5 + 0.5 * offset / (1 + abs(offset)))

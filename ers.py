@@ -881,7 +881,7 @@ def valley(target: Target, x: Array, end: Array) -> float:
 
     From the side of a hill to its top, both are 0.
     """
-    path = heights(target, x + np.outer([0, 0.03, 0.1, 0.3, 0.5, 1], end - x))
+    path = heights(target, x + np.outer([0, 0.03, 0.1, 0.3, 0.5, 0.7, 1], end - x))
     highest_so_far = np.maximum.accumulate(path).clip(max=path[-1])
     return max(*(highest_so_far - path), path[0] - path[-1])
 

@@ -65,7 +65,7 @@ def departures() -> list[Departure]:
         Departure("5 full covariances", "banana", diagonal),
         Departure("6 the stack", "banana", {}, n=10_000),
         Departure("7 sharp steps", "sine-2d", as_in_paper("sharpness", "learning_rate")),
-        Departure("8 patches", "ring", {"grow": False}),
+        Departure("8 patches", "hyperbola", {"grow": False}),
         Departure("9 probes", "rosenbrock", {"probes": 0}),
         Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
         Departure("11 least draws", "spike", {"min_draws": 0}, n=200),

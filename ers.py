@@ -2281,7 +2281,7 @@ def proposal_from_old(state: dict) -> dict:
         log_weights, means, log_scales, tilts = fitted
         whiteners = tilts / exp(log_scales)[:, :, None]
         fitted = Warped(warp, centred(exp(log_weights), means, whiteners))
-    else:
+    elif not old:  # Format 1 limited μ and σ as it read them. Format 2 takes them as they are.
         fitted = jax.device_get(valid_mixture(*fitted))
     stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
     box = Box(*state["box"])

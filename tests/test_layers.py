@@ -106,10 +106,11 @@ def test_a_lone_high_point_gets_a_patch_and_the_layer_covers_every_point():
     assert (ers.log_envelope(layer, x) >= log_rest).all()
 
 
-def test_a_blurred_component_keeps_its_centre():
+def test_the_probe_of_a_patch_is_wider_and_keeps_its_centre():
     x = np.linspace(-9, 9, 7)
-    log_g = ers.blurred(normal(2, 0.5)).log_prob(x[:, None])
-    np.testing.assert_allclose(log_g, stats.norm.logpdf(x, 2, 0.5 * ers.BLUR))
+    layer = ers.Stack({normal(0, 1): 100, normal(2, 0.5): ers.PATCH})
+    probe, _ = ers.probes_for(layer, np.zeros((1, 1)))
+    np.testing.assert_allclose(probe.log_prob(x[:, None]), stats.norm.logpdf(x, 2, 0.5 * ers.BLUR))
 
 
 def test_probes_go_to_the_outermost_points(rng):

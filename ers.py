@@ -1579,7 +1579,7 @@ def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterat
         yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     dtype = precision_of(log_f)
     coarse_f = np.spacing(dtype(abs(log_f.max()))) > 0.01
-    coarse_x = any(np.spacing(dtype(abs(centre))) > 0.01 * scale)
+    coarse_x = any(np.spacing(abs(centre).astype(dtype)) > 0.01 * scale)
     if coarse_f or coarse_x:
         yield f"log_density is too coarse in {dtype.__name__}. Use float64, and centre x and log f"
 

@@ -44,7 +44,7 @@ def test_the_clutter_problem_is_the_authors(dim, log_z):
     assert targets.clutter(dim).log_normalizer() == pytest.approx(log_z, abs=1e-3)
 
 
-@cases("name", ["sine-1d", "cauchy"])
+@cases("name", ["sine-1d", pytest.param("cauchy", marks=slow)])
 def test_the_papers_config_gives_right_draws(name):
     target = targets.named(name)
     result = ers.sample(target.log_density, 32_000, key=0, config=ers.PAPER, **target.domain)
@@ -60,7 +60,7 @@ def test_a_constant_shifts_the_normalizer_and_nothing_else(seed):
     assert_uniform(law.cdf(result.samples))
 
 
-QUICK_KINDS = ["pole by tail", "modes 2-D", "jumps", "rounds to +inf", "curved ridge", "two poles"]
+QUICK_KINDS = ["pole by tail", "modes 2-D", "jumps", "rounds to +inf", "curved ridge"]
 
 
 @functools.cache

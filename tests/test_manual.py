@@ -99,6 +99,7 @@ def test_the_default_table_is_tidy(capsys):
     assert "±" not in table and " of " not in table
 
 
+@pytest.mark.slow
 def test_the_ablation_takes_a_departure_out_and_puts_it_back(capsys):
     benchmarks.main(["--ablation", "--only", "2", "-n", "4000", "--keys", "1"])
     with_it, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)

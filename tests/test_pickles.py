@@ -62,6 +62,7 @@ def test_a_pickle_resumes(version, name):
     assert result.acceptance_rate > 0.5
 
 
+@pytest.mark.slow
 def test_a_resumed_old_pickle_can_be_stored_and_resumed_again():
     log_density, domain = MAKER["CASES"]["sheared_in_a_box"]
     result = stored(1, "sheared_in_a_box")

@@ -132,6 +132,7 @@ def test_a_huge_constant_is_not_a_floor(constant):
     assert result.history[0].n_evaluations < 2000
 
 
+@slow
 def test_a_floor_with_nothing_found_above_it_is_loud():
     options = {"key": 0, "low": 0, "high": 1, "vectorized": True}
     with pytest.warns(ers.SamplingWarning, match="flat and far below zero.*hints"):
@@ -189,6 +190,7 @@ def test_endless_maxima_that_fall_away_end_the_search():
     assert result.acceptance_rate > 0.5
 
 
+@slow
 def test_a_search_that_cannot_finish_says_how_to_search_harder():
     def log_density(x):
         return 3 * np.cos(5000 * x)

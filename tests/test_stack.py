@@ -117,6 +117,7 @@ def test_a_hidden_spike_holds_up_the_clock_until_it_is_covered():
     assert_uniform(*to_uniform(result.samples[:, None]))
 
 
+@slow
 def test_a_long_run_drops_its_early_layers_and_thins_its_cache(monkeypatch):
     lay, sizes = ers.lay, []
 

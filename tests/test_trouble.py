@@ -49,7 +49,7 @@ def test_a_run_that_cannot_succeed_raises(log_density, options, message):
         (lambda x: -0.85 * jnp.log(abs(x - 3)) - abs(x - 3), {}, "nearer the pole"),
         (lambda x: np.float32(standard(x) - 3e6), {}, "coarse in float32"),
         (lambda x: standard(x.astype("float32") - 2e6), {}, "coarse in float32"),
-        (lambda x: standard(x) + 1e15, {}, "coarse in float64"),
+        pytest.param(lambda x: standard(x) + 1e15, {}, "coarse in float64", marks=slow),
         (lambda x: 1e17 + 0 * x, {"low": 0, "high": 1}, "coarse in float64"),
     ],
 )

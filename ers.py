@@ -124,7 +124,7 @@ class TruncatedMixture(NamedTuple):
     def log_prob(self, x: Array) -> Array:
         """log g(x), shape (m,)."""
         log_g = jax.nn.logsumexp(self.log_components(x), axis=0)
-        return jnp.where(self.box.contains(x), log_g, -jnp.inf)
+        return jnp.where(self.box.contains(x), log_g, -inf)
 
     @jit
     def invert_cdf(self, k: Array, u: Array) -> Array:
@@ -154,6 +154,7 @@ def valid_mixture(
 
 def equal_mixture(means: Array, scales: Array, box: Box) -> TruncatedMixture:
     """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
+    # Adding 0 * means gives the log-scales the shape (K, d).
     return valid_mixture(np.zeros(len(means)), means, log(scales) + 0 * means, box)
 
 
@@ -353,11 +354,11 @@ OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)  # `eps` is ours: it damps 
 
 
 @jit
-def descend(parameters: tuple, memory: tuple, box: Box, x: Array, log_f: Array) -> tuple:
+def descend(parameters: list, memory: tuple, box: Box, x: Array, log_f: Array) -> tuple:
     """Alg. 3, line 5: one step downhill. `memory` holds the mean and variance of past gradients."""
 
-    def loss(parameters: tuple) -> Array:
-        return softmax_loss(valid_mixture(*parameters, box=box), x, log_f)
+    def loss(parameters: list) -> Array:
+        return softmax_loss(valid_mixture(*parameters, box), x, log_f)
 
     gradient = jax.grad(loss)(parameters)
     updates, memory = OPTIMIZER.update(gradient, memory)
@@ -367,8 +368,7 @@ def descend(parameters: tuple, memory: tuple, box: Box, x: Array, log_f: Array) 
 def refine(original: TruncatedMixture, cache: Batch, log_bound: float, rng: Generator) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
     # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
-    parameters = original.log_weights, original.means, original.log_scales
-    box = original.box
+    *parameters, box = original  # log w, μ and log σ move, and the box does not
     memory = OPTIMIZER.init(parameters)
     checked = []
     # Alg. 3, line 4.
@@ -412,10 +412,11 @@ def draw_and_accept(state: State, target: Callable, size: int, rng: Generator) -
     # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
     # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
     # the i-th sets such a record with chance 1 / i. So the part of g's mass in which Ĉ g is too low
-    # shrinks as 1 / i. The paper's theorem, after Caffo and others (2002), is that for a fixed g
-    # the chance of a wrong draw falls at that rate, and that to see the whole batch first can only
-    # lower it. A new g starts afresh, from its C̄. The theorem cannot help where g hardly ever
-    # draws.
+    # shrinks as 1 / i.
+    #
+    # The paper's theorem, after Caffo and others (2002), is that for a fixed g the chance of a
+    # wrong draw falls at that rate, and that to see the whole batch first can only lower it. A new
+    # g starts afresh, from its C̄. The theorem cannot help where g hardly ever draws.
     log_bound = max(state.log_bound, log_batch_bound)
     # Alg. 1, line 11: C_low is the lowest C̃ of late. It creeps up, and so forgets.
     log_low = min(state.log_low + log(LOW_INFLATION), log_batch_bound)
@@ -539,7 +540,7 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
         cache = joined(batches)
         n_accepted = int(cache.accepted.sum())
         history.append(Round(state.g, state.log_bound, n_accepted, target.count))
-        # Liberty: give up, where the paper would loop for ever.
+        # Liberty: give up, where the paper would loop for ever. `not <` catches a NaN too.
         if not state.log_bound < 1e18 or target.count > 1000 * (n_accepted + 20):
             raise SamplingError("almost nothing is accepted. Has the density a finite integral?")
 
@@ -720,7 +721,7 @@ def unresolved(x: Array, scale: Array) -> bool:
 def climb(target: Target, x: Array, step: Array) -> Mode:
     """Climb from x, with first steps of this size, and measure the mode at the top."""
     for _ in range(10):  # A simplex on the wrong scale stalls, so start again on the right one.
-        simplex = [x, *(x + np.diag(step))]
+        simplex = [x, *(x + np.diag(step))]  # x, and one step from it along each axis
         end = optimize.minimize(
             lambda x: -heights(target, x)[0],
             x,
@@ -728,6 +729,7 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
             options={"initial_simplex": simplex, "xatol": inf, "fatol": CLIMB_TOLERANCE},
         )
         x = end.x
+        # Measure the hill in units of the last simplex's size.
         step = np.ptp(end.final_simplex[0], axis=0) + resolution(x)
         widths = spread(target, x, -end.fun, np.diag(step))
         step *= widths
@@ -811,6 +813,7 @@ LARGEST_WAVE = 128  # broad scouts, for each of `Config.scouts`
 
 def lattice(size: int, dim: int, rng: Generator) -> Array:
     """Points in the unit cube, in steps of a golden ratio. Random ones would leave gaps."""
+    # The first axis is evenly spaced. Each other steps by a power of φ, where φᵈ = φ + 1.
     golden = optimize.brentq(lambda root: root ** max(dim, 2) - root - 1, 1, 2)
     steps = np.append(1 / size, golden ** -np.arange(1, dim))
     return (rng.random(dim) + np.outer(range(size), steps)) % 1
@@ -841,9 +844,10 @@ def broad_scouts(box: Box, size: int, hints: Array, scatter: float, rng: Generat
 
 def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     """Scouts in a mode's own widths. Just outside a compact axis they wrap, as an angle would."""
-    x = mode.peak + mode.scale * rings(size, len(mode.peak), rng)
+    x = mode.peak + mode.scale * rings(size, box.dim, rng)
     span = box.high - box.low
-    past = x - x.clip(*box)
+    past = x - x.clip(*box)  # how far outside the box, and on which side
+    # Those within a quarter of a span go back by a whole one. An open axis gives NaN: no move.
     return x - np.nan_to_num(span * np.sign(past)) * (abs(past) < span / 4)
 
 
@@ -902,6 +906,7 @@ def record(target: Target, mode: Mode, modes: list) -> bool:
     if depth >= SAME_HILL:
         modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
+    # It matters if it is not negligible, or is among the RANKED heaviest.
     least = min(modes[0].log_mass - NEGLIGIBLE, modes[:RANKED][-1].log_mass)
     return min(depth, widths_apart) > CUT_OFF and mode.log_mass >= least
 
@@ -931,6 +936,7 @@ def follow_leads(target: Target, seen: Seen, first_new: int, modes: list, budget
         ends = [mode.peak for mode in nearest(modes, x[i])] + list(earlier[by_distance[:3]])
         if any(valley(target, x[i], end) < SAME_HILL for end in ends):
             continue
+        # The first step is half of the way to the nearest scout, if there is one.
         step = np.nan_to_num(gaps[i, 1] / 2, posinf=1e-9) * unit
         mode = climb(target, x[i], step)
         if record(target, mode, modes):
@@ -974,6 +980,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
         sparse = isfinite(target.box).all() and 1 + len(seen.log_f) / 100 < on_top < 750
         if not finds and not ((rugged or sparse) and target.count < RUGGED_EFFORT * budget):
             return modes, seen, True
+    # The waves or the budget ran out. That is no cause for doubt if no waves were asked for.
     return modes, seen, not config.waves
 
 
@@ -1004,6 +1011,7 @@ class Warp(NamedTuple):
         bounded = has_low | has_high
         logit = log(where(has_low, x - low, 1) / where(has_high, high - x, 1))
         offset = x - self.centre
+        # The axes with no bound get an asinh, and the others keep their logit.
         y = np.arcsinh(offset / self.scale, where=~bounded, out=logit)
         slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / sqrt(offset**2 + self.scale**2))
         return y, log(slopes).sum(axis=1)
@@ -1069,7 +1077,7 @@ class Gaussians(NamedTuple):
     def padded(self, least: int) -> "Gaussians":
         """The same mixture, filled up to one of a few sizes with components of weight zero."""
         count = len(self.log_weights)
-        size = max(least, 2 ** (count - 1).bit_length())
+        size = max(least, 2 ** (count - 1).bit_length())  # the next power of two
         full = rows_of(self, np.arange(size) % count)
         full.log_weights[count:] = -inf
         return full
@@ -1113,7 +1121,7 @@ def wide_components(box: Box, centre: Array, scale: Array) -> Warped:
     """Departure 4's Gaussians, for mass at this centre."""
     warp = warp_at(box, centre, scale, FULL_BEND)
     means, _ = warp.forward(np.array([centre] * 3))
-    covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(len(centre)))
+    covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(box.dim))
     return Warped(warp, gaussians(np.ones(len(means)), means, covariances))
 
 
@@ -1127,6 +1135,7 @@ def covariance_at(target: Target, mode: Mode) -> Array:
         return optimize.approx_fprime(z, height, STEP)
 
     hessian = np.atleast_2d(optimize.approx_fprime(0 * mode.peak, gradient, STEP))
+    # The rows are the principal axes, in x's units, and short enough for `spread` to start from.
     axes = eigh(where(isfinite(hessian), hessian, 0)).eigenvectors.T * mode.scale / 4
     widths = spread(target, mode.peak, mode.height, axes)
     if widths.max() > 1e10:
@@ -1159,11 +1168,11 @@ def first_proposals(target: Target, modes: list, most: int) -> tuple:
 # earlier draws were wrong. The stack needs no Ĉ until the end.
 #
 # Rejection sampling throws points evenly under the graph of C g, and keeps those under f. Picture
-# it the other way round: the envelope G stays still, and f swells beneath it. At *time* T it is T
-# f. (This is not the paper's T.) A point at x with altitude v is swallowed, or *arrives*, at the
-# time τ = v / f(x). So long as T f stays under G, points arrive at random from all over f: in order
-# of time, they are independent draws. f first touches G at T = min G / f. That is line 10's
-# supremum upside down, and like Ĉ it is an estimate, from the points seen.
+# it the other way round: the envelope G stays still, and f swells beneath it, so that at *time* T
+# it has become T f. (This is not the paper's T.) A point at x with altitude v is swallowed, or
+# *arrives*, at the time τ = v / f(x). So long as T f stays under G, points arrive at random from
+# all over f: in order of time, they are independent draws. f first touches G at T = min G / f.
+# That is line 10's supremum upside down, and like Ĉ it is an estimate, from the points seen.
 #
 # If fewer than n points have arrived by then, we need more room. So we lay m g on top of G, for a
 # proposal g and a *mass* m, and throw points into this new *layer* alone: a Poisson number with
@@ -1268,6 +1277,8 @@ def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
     raised = logaddexp(old.log_touch, log_envelope(layer, old.points) - old.log_f)
     new = Cached(x, log_f, logaddexp(log_below, log_thickness), rng.random(len(x)))
     cache = joined([old._replace(log_touch=raised), new])
+
+    # Keep a random share of the cache, and the points that are worst covered.
     kept = cache.tickets < CACHE_SIZE / stack.total()
     worst = min(WORST_COVERED, len(kept) - 1)
     kept[cache.log_touch.argpartition(worst)[: worst + 1]] = True
@@ -1324,12 +1335,12 @@ FEW_POINTS = 25  # no fit is made to fewer
 def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
     """As `fit_mixture`, with full covariances, in a warp's coordinates, for unweighted points."""
     y, _ = warp.forward(x)
-    unit = y.std(axis=0) + NEAREST
+    unit = y.std(axis=0) + TINY
     least_covariance = np.diag(unit / count / 1000) ** 2
     responsibilities = kmeans_plus_plus(y / unit, np.ones(len(y)), count, rng)
     for _ in range(EM_STEPS):
         # The M-step.
-        totals = responsibilities.sum(axis=1) + NEAREST
+        totals = responsibilities.sum(axis=1) + TINY
         shares = responsibilities / totals[:, None]
         means = shares @ y
         offsets = y.T - means[..., None]  # (K, d, m)
@@ -1360,6 +1371,7 @@ def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
 def moved(mixture: Gaussians, step: Gaussians) -> Gaussians:
     """Add a step to each log w, and turn each z into M z - a, where M is near I and a is near 0."""
     identity = jnp.eye(mixture.offsets.shape[1])
+    # M is lower triangular, with a positive diagonal, so M W is too.
     turns = jnp.tril(step.whiteners, -1) + identity * jnp.exp(step.whiteners)
     return Gaussians(
         jax.nn.log_softmax(mixture.log_weights + step.log_weights),
@@ -1417,12 +1429,14 @@ def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
     whiteners = g.mixture.whiteners[densest]
     log_peaks = slogdet(whiteners / sqrt(2 * pi)).logabsdet
     lifts = np.maximum(0, log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
+    # To lift a Gaussian's peak by some factor, narrow each axis by the d-th root of it.
     whiteners *= exp(lifts / y.shape[1])[:, None, None]
     return Warped(g.warp, centred(np.ones(len(y)), y, whiteners))
 
 
 def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
     """The lightest layer that covers the rest at every cached point: m g, then any patches."""
+    # Where g does not reach, the ratio is capped, so that masses stay finite.
     log_ratio = np.fmin(rest.log_rest - g.log_prob(rest.points), 200)
     worst = np.argsort(-log_ratio)
     # With j patches, m is the next highest ratio, and a little more against rounding.
@@ -1487,6 +1501,7 @@ def best_cover(
 def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float:
     """How much to lay of a cover with this cost. `ideal` is what a perfect one would cost."""
     if cost > ideal + trifle:
+        # A poor cover: stop short of what is needed, and leave the remainder to a better fit.
         most = min(most / 2, max(0.75 * ideal, trifle))
     return min(1, most / cost)
 
@@ -1562,20 +1577,21 @@ STRAY_POLE = (
 )
 
 
-def doubts_of_run(target: Target, run: Run, start: "Start", goal: int) -> Iterator:
+def doubts_of_run(box: Box, run: Run, start: "Start", goal: int) -> Iterator:
     """Evidence against the draws of a run that has ended."""
     log_f = run.cache.log_f
     _, centre, scale = start.wide.warp
     if run.n_draws() < goal:
         yield "the bound had not settled when the evaluations ran out. Raise max_evaluations"
-    if has_stray_pole(run, target.box, start.layer):
+    if has_stray_pole(run, box, start.layer):
         yield STRAY_POLE
     if only_a_floor(log_f):
         yield (
             "log_density is flat and far below zero, and nothing higher was found. If that means "
             "'not allowed', the mass was missed: give hints. If it does not, subtract it"
         )
-    if share_outside(run, interior(interior(target.box), 1e90)) > UNRESOLVED_SHARE:
+    # `interior` once is as far as we evaluate f. Twice is a little short of that.
+    if share_outside(run, interior(interior(box), 1e90)) > UNRESOLVED_SHARE:
         yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
     dtype = precision_of(log_f)
     coarse_f = np.spacing(dtype(abs(log_f.max()))) > 0.01
@@ -1624,6 +1640,24 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
     return Start(Stack({g: mass, wide: mass / 3}), g, wide, seen, doubts)
 
 
+def look_ahead(run: Run, goal: int, caution: float) -> tuple:
+    """How things stand at the time T that the goal needs.
+
+    Return the rest, with departure 9's margin; how many candidates have been swallowed by T; the
+    points that matter to the probes; and the caution, which a deep hole raises.
+    """
+    log_time = time_for(goal, run)
+    swallowed = run.arrived_by(log_time)
+    # The points that matter are those that f would touch by 20 T.
+    in_sight = rest_at(run, log_time + 3).points
+    # The share of the swallowed points that wait behind a hole.
+    held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
+    caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
+    # The highest three points in a thousand are to be covered up to e² times over.
+    margin = (run.cache.log_f - np.quantile(run.cache.log_f, 0.997)).clip(0, 2)
+    return rest_at(run, log_time + caution * margin), swallowed, in_sight, caution
+
+
 def stacked_loop(
     target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
 ) -> Iterator:
@@ -1649,26 +1683,20 @@ def stacked_loop(
         nearly_spent = target.budget - target.count < 100
         if run.n_draws() >= (n if nearly_spent else goal):
             return
+
+        laid = run.stack.total()
         # A spike that the search missed looks like a pole too, but only for a round or two.
-        if run.stack.total() > target.patience and has_stray_pole(run, target.box, start.layer):
+        if laid > target.patience and has_stray_pole(run, target.box, start.layer):
             strikes += 1
         if strikes > 3:
             raise SamplingError(STRAY_POLE)
 
-        # Look ahead to the time that the goal needs.
-        log_time = time_for(goal, run)
-        swallowed = run.arrived_by(log_time)
-        waste = run.stack.total() - swallowed
-        # Departure 9. The points that matter are those that f would touch by 20 T.
-        in_sight = rest_at(run, log_time + 3).points
-        held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
-        caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
-        margin = (run.cache.log_f - np.quantile(run.cache.log_f, 0.997)).clip(0, 2)
-        rest = rest_at(run, log_time + caution * margin)
+        rest, swallowed, in_sight, caution = look_ahead(run, goal, caution)
+        waste = laid - swallowed
 
-        # Departure 10.
-        most = GROWTH * run.stack.total()
-        if LESSON < run.stack.total() < goal / 100:
+        # Departure 10: the most mass that g may get, and the waste that is not worth a new fit.
+        most = GROWTH * laid
+        if LESSON < laid < goal / 100:
             run = bare_ground(run.cache.points, run.cache.log_f)
             most = inf
         # The last term is large while the goal is more than a layer away, when any fair g will do.
@@ -1676,7 +1704,7 @@ def stacked_loop(
 
         # Alg. 1, lines 15-24: the next layer is g and its patches, then probes and wide components.
         layer = best_cover(g, rest, target.box, trifle, config, rng)
-        g, *_ = layer
+        g, *_ = layer  # its first proposal
         layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
         # `+=` drops a mass of zero, so with no caution there are no probes.
         layer += dict.fromkeys(probes_for(layer, in_sight), int(caution * config.probes * 1000))
@@ -1772,6 +1800,7 @@ def read_domain(dim: Any, low: Any, high: Any) -> tuple:
     d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
     corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
+    # A bound that is farther out than we ever go is as good as infinite.
     box = Box(*where(abs(corners) > FARTHEST, corners * inf, corners))
     require("low", all(np.nextafter(*box) < box.high), f"below high, not {low} and {high}")
     scalar = dim is None and low.ndim == high.ndim == 0
@@ -1836,8 +1865,7 @@ def make_jax_let_go() -> None:
     # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
     types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
     held = (each for each in gc.get_referrers(*types) if type(each) in types)
-    # JAX wraps its own scalars in that type too, but only a copy is in its table of weak
-    # references.
+    # JAX wraps its own scalars in that type too, but it holds weak references only to copies.
     if types and not any(each.ndim or weakref.getweakrefcount(each) for each in held):
         return
     for _ in range(20):  # Clearing fails if another thread adds a cache meanwhile.
@@ -2224,9 +2252,10 @@ def run_to_end(
                     bar.set_postfix_str(f"acceptance {run.n_draws() / target.count:.1%}", False)
                     bar.update(min(run.n_draws(), n) - bar.n)
     except (SamplingError, KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError) as error:
+        # The error carries the draws so far, or None if no layer was laid.
         vars(error)["result"] = latest and result_of(*latest, target, n, start)
         raise
-    for doubt in [*start.doubts, *doubts_of_run(target, run, start, goal)]:
+    for doubt in [*start.doubts, *doubts_of_run(target.box, run, start, goal)]:
         warnings.warn(doubt, SamplingWarning, stacklevel=4)
     return result_of(run, history, target, n, start)
 
@@ -2284,8 +2313,8 @@ def proposal_from_old(state: dict) -> dict:
     elif not old:  # Format 1 limited μ and σ as it read them. Format 2 takes them as they are.
         fitted = jax.device_get(valid_mixture(*fitted))
     stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
-    box = Box(*state["box"])
-    return {"box": box, "shape": state["shape"], "_stack": +stack, "_cut": frame.box}
+    # `+stack` drops a part that has no weight.
+    return {"box": Box(*state["box"]), "shape": state["shape"], "_stack": +stack, "_cut": frame.box}
 
 
 def start_from_old(result: Any) -> Start:

@@ -19,18 +19,18 @@ from studies.targets import Array, named
 LEAST = 1e-6  # for a weight or a variance that a plain step would make negative
 
 
-def in_logs(plain: tuple) -> tuple:
+def in_logs(plain: list) -> list:
     weights, means, variances = plain
-    return jnp.log(weights.clip(LEAST)), means, jnp.log(variances.clip(LEAST)) / 2
+    return [jnp.log(weights.clip(LEAST)), means, jnp.log(variances.clip(LEAST)) / 2]
 
 
 @jax.jit
-def descend_plainly(parameters: tuple, memory: Any, box: Any, x: Array, log_f: Array) -> tuple:
+def descend_plainly(parameters: list, memory: Any, box: Any, x: Array, log_f: Array) -> tuple:
     """As `ers.descend`, but the step is in w and Σ themselves, as Algorithm 3 is written."""
     log_weights, means, log_scales = parameters
-    plain = jax.nn.softmax(log_weights), means, jnp.exp(2 * log_scales)
+    plain = [jax.nn.softmax(log_weights), means, jnp.exp(2 * log_scales)]
 
-    def loss(plain: tuple) -> Array:
+    def loss(plain: list) -> Array:
         return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), box=box), x, log_f)
 
     updates, memory = ers.OPTIMIZER.update(jax.grad(loss)(plain), memory)
@@ -40,7 +40,7 @@ def descend_plainly(parameters: tuple, memory: Any, box: Any, x: Array, log_f: A
 def liberties(n: int, keys: int) -> None:
     descend = ers.descend
 
-    def descend_uncut(parameters: tuple, memory: Any, box: Any, x: Array, log_f: Array) -> tuple:
+    def descend_uncut(parameters: list, memory: Any, box: Any, x: Array, log_f: Array) -> tuple:
         return descend(parameters, memory, ers.Box(box.low - jnp.inf, box.high + jnp.inf), x, log_f)
 
     steps = {"steps in w and Σ": descend_plainly, "loss ignores truncation": descend_uncut}

@@ -109,6 +109,15 @@ def test_the_ablation_takes_a_departure_out_and_puts_it_back(capsys):
     assert ladder == ers.RUNG
 
 
+@pytest.mark.slow
+def test_the_study_of_liberties_runs_part_one_with_each_step(capsys):
+    descend = ers.descend
+    benchmarks.main(["--liberties", "-n", "2000", "--keys", "1"])
+    plain, uncut = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
+    assert plain != uncut  # The key is the same, so only the step can part them.
+    assert ers.descend is descend
+
+
 def test_a_timed_run_reports_from_a_process_of_its_own():
     fresh, again, megabytes, p_value = timing.run_child("inversion", "peakiness-20", 10_000)
     assert min(fresh, again, megabytes) > 0

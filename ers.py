@@ -154,8 +154,7 @@ def valid_mixture(
 
 def equal_mixture(means: Array, scales: Array, box: Box) -> TruncatedMixture:
     """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    # Adding 0 * means gives the log-scales the shape (K, d).
-    return valid_mixture(np.zeros(len(means)), means, log(scales) + 0 * means, box)
+    return valid_mixture(np.zeros(len(means)), means, np.full(means.shape, log(scales)), box)
 
 
 # ---- Algorithm 2: the first proposal ----
@@ -787,6 +786,7 @@ def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
         log_masses.append(height_at(scale / 2) + log(scale).sum())
     # The heights include the log-gaps, which are no part of the mass.
     log_masses -= log_gaps(target.box, peak[None])
+    # The ladder runs from the first rung that is not negligible to the heaviest.
     last = log_masses.argmax()
     first = np.argmax(log_masses >= log_masses[last] - LADDER_DEPTH)
     return Mode(
@@ -808,6 +808,7 @@ RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this 
 CUT_OFF = 3.0  # ...and if a valley this deep, and this many widths across, cuts it off
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
+PLATEAU_HITS = 750  # with fewer scouts on it than this, a plateau may have parts that none has hit
 LARGEST_WAVE = 128  # broad scouts, for each of `Config.scouts`
 
 
@@ -897,7 +898,7 @@ def weighty(modes: list, heaviest: Mode) -> list:
 def record(target: Target, mode: Mode, modes: list) -> bool:
     """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
     depth = widths_apart = inf
-    for known in nearest(modes, mode.peak):
+    for known in nearest(modes, mode.peak):  # one, or none
         widths_apart = max(abs(mode.peak - known.peak) / np.minimum(mode.scale, known.scale))
         # Two climbs into one pole end at different heights, but within a width of each other.
         if widths_apart < 1:
@@ -906,7 +907,6 @@ def record(target: Target, mode: Mode, modes: list) -> bool:
     if depth >= SAME_HILL:
         modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
-    # It matters if it is not negligible, or is among the RANKED heaviest.
     least = min(modes[0].log_mass - NEGLIGIBLE, modes[:RANKED][-1].log_mass)
     return min(depth, widths_apart) > CUT_OFF and mode.log_mass >= least
 
@@ -976,8 +976,9 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> tupl
         # One small wave without a find proves little among so many low maxima. Or in a box where
         # few scouts have hit a plateau, as no slope leads to its other parts.
         rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
+        # Sparse: over a hundredth of the scouts tie for the top, but they are still few.
         on_top = np.sum(seen.log_f == seen.log_f.max())
-        sparse = isfinite(target.box).all() and 1 + len(seen.log_f) / 100 < on_top < 750
+        sparse = isfinite(target.box).all() and 1 + len(seen.log_f) / 100 < on_top < PLATEAU_HITS
         if not finds and not ((rugged or sparse) and target.count < RUGGED_EFFORT * budget):
             return modes, seen, True
     # The waves or the budget ran out. That is no cause for doubt if no waves were asked for.
@@ -1122,7 +1123,7 @@ def wide_components(box: Box, centre: Array, scale: Array) -> Warped:
     warp = warp_at(box, centre, scale, FULL_BEND)
     means, _ = warp.forward(np.array([centre] * 3))
     covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(box.dim))
-    return Warped(warp, gaussians(np.ones(len(means)), means, covariances))
+    return Warped(warp, gaussians(np.ones(3), means, covariances))
 
 
 def covariance_at(target: Target, mode: Mode) -> Array:
@@ -1140,7 +1141,7 @@ def covariance_at(target: Target, mode: Mode) -> Array:
     widths = spread(target, mode.peak, mode.height, axes)
     if widths.max() > 1e10:
         raise SamplingError(IMPROPER)
-    return axes.T * widths**2 @ axes
+    return (axes.T * widths**2) @ axes
 
 
 def first_proposals(target: Target, modes: list, most: int) -> tuple:
@@ -1306,7 +1307,8 @@ class Rest(NamedTuple):
 
 def rest_at(run: Run, log_time: Array) -> Rest:
     points, log_f, log_touch, _ = run.cache
-    # The rest is f times T - G / f. Where that is negative, its log is NaN.
+    # T is one time for all points, or one for each.
+    # The rest is f times the excess, T - G / f. Where that is negative, its log is NaN.
     log_excess = log_time + log(-np.expm1(log_touch - log_time))
     rest = Rest(points, log_excess + log_f, log_excess + run.log_masses())
     return rows_of(rest, log_excess > -inf)
@@ -1344,7 +1346,7 @@ def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
         shares = responsibilities / totals[:, None]
         means = shares @ y
         offsets = y.T - means[..., None]  # (K, d, m)
-        covariances = shares[:, None] * offsets @ offsets.mT
+        covariances = (shares[:, None] * offsets) @ offsets.mT
         mixture = gaussians(totals, means, covariances + least_covariance).padded(slots)
         # The E-step.
         responsibilities = softmax(mixture.log_components(y), axis=0)[:count]
@@ -1565,6 +1567,7 @@ def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
     # Pass over points that G covers many times, as it does those in the core of a ladder.
     height = where(log_touch < np.median(log_touch) + 3, log_f + log_gaps(box, x), -inf)
     top = height.argsort()[-TOP:]
+    # The forecast of f is the first layer, scaled to have f's integral.
     log_foreseen = log_envelope(scaled(first_layer, 1), x[top])
     log_foreseen += special.logsumexp(run.log_masses())
     # Near a smooth peak, the highest points are all about as high.
@@ -1643,8 +1646,12 @@ def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -
 def look_ahead(run: Run, goal: int, caution: float) -> tuple:
     """How things stand at the time T that the goal needs.
 
-    Return the rest, with departure 9's margin; how many candidates have been swallowed by T; the
-    points that matter to the probes; and the caution, which a deep hole raises.
+    Returns
+    -------
+    rest : what is still to be covered, with departure 9's margin
+    swallowed : how many of the candidates so far arrive by T
+    in_sight : the points that matter to the probes
+    caution : as it was, or higher if there is a deep hole
     """
     log_time = time_for(goal, run)
     swallowed = run.arrived_by(log_time)
@@ -1699,6 +1706,7 @@ def stacked_loop(
         if LESSON < laid < goal / 100:
             run = bare_ground(run.cache.points, run.cache.log_f)
             most = inf
+        # A waste is a trifle if it is small in itself, beside the goal, or beside the waste so far.
         # The last term is large while the goal is more than a layer away, when any fair g will do.
         trifle = max(100, config.min_gain * goal, waste / 25, (rest.mass() - most) / 10)
 

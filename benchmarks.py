@@ -39,6 +39,9 @@ def main(argv: list[str] | None = None) -> None:
     mode.add_argument("--lost", action="store_true", help="how often Algorithm 2 misses a mode")
     mode.add_argument("--shortfall", action="store_true", help="the draws that the envelope misses")
     mode.add_argument("--liberties", action="store_true", help="Part I without a liberty or two")
+    mode.add_argument("--constants", action="store_true", help="Part I with each constant varied")
+    mode.add_argument("--overhead", action="store_true", help="our cost beside plain rejection")
+    mode.add_argument("--small-runs", action="store_true", help="many runs of 20 draws each")
     mode.add_argument("--peers", action="store_true", help="time and memory beside other samplers")
     mode.add_argument("--curved", action="store_true", help="bent ridges beside nautilus and emcee")
     mode.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
@@ -65,6 +68,18 @@ def main(argv: list[str] | None = None) -> None:
         from studies.liberties import liberties
 
         liberties(args.n, args.keys or 3)
+    elif args.constants:
+        from studies.constants import constants
+
+        constants(args.n, args.keys or 1)
+    elif args.overhead:
+        from studies.overhead import overhead
+
+        overhead(args.n)
+    elif args.small_runs:
+        from studies.small_runs import small_runs
+
+        small_runs(args.keys or 50)
     elif args.needles:
         from studies.search import needles
 

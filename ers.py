@@ -10,12 +10,13 @@ highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it
 
     Part I    The paper as published. It stands alone. The real work is in `draw_and_accept` and
               `softmax_loss`: read those, then `published_loop`, then the rest from the top.
-    Part II   Our departures, each with the failure that it mends, and a second loop that uses them.
-    Part III  The interface: `sample`, its result, and the care of the user's function.
+    Part II   Our departures, each with the failure that it fixes, and a second loop that uses them.
+    Part III  The interface: `sample`, its result, and how we call the user's function.
 
-Search for "Alg. 1, line" to follow the pseudo-code, for "Liberty" to see where Part I has to bend
-it, and for "Departure". Where the paper's text and pseudo-code differ, we follow the text, and say
-so. Densities are held as logs. Shapes count m points, K components and d axes.
+Search for "Alg. 1, line" to follow the pseudo-code. "Liberty" marks a small adjustment that Part I
+has to make to it, and "Departure" a larger change in Part II. Where the paper's text and
+pseudo-code differ, we follow the text, and say so. Densities are held as logs. Shapes count m
+points, K components and d axes.
 
     f(x), g(x)   log_f, g.log_prob(x)       Ĉ        log_bound       A ∪ R        cache
     α            log_ratio                  C̃        log_batch_bound 𝒳, T         box, n
@@ -25,22 +26,23 @@ so. Densities are held as logs. Shapes count m points, K components and d axes.
 
 # ==== Part I: The paper ====
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from math import ceil, inf, pi
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import jit
-from jax.scipy.special import ndtr, ndtri
-from numpy import concatenate, exp, inf, isfinite, log, pi, sqrt, where
+from jax.scipy.special import ndtr
 from numpy.random import Generator, default_rng
-from scipy import optimize, spatial
-from scipy.special import softmax
+from numpy.typing import ArrayLike
+from scipy import optimize, spatial, special
 
-Array = Any  # NumPy's or JAX's
+Array = np.ndarray
+JaxArray = jax.Array | np.ndarray  # in code that JAX compiles, which accepts both kinds
+LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to log f
 
 # The paper's constants.
 BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1) if that is more
@@ -55,27 +57,65 @@ CHECKPOINTS = (100, 200, 400, 800)  # the steps after which a refinement is judg
 # Ours, where the paper gives none.
 EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
-STEP_POINTS = 2048  # cached points in one gradient step
+FIT_POINTS = 8192  # cached points in one fit by EM
+STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
 TINY = 1e-100  # added where a zero would give 0 / 0
 
 
 class SamplingError(RuntimeError):
-    """The run cannot succeed."""
+    """The run cannot succeed. After `sample`, `result` holds the draws so far, if there are any."""
+
+    result: "Result | None" = None
 
 
 @contextmanager
-def float64() -> Iterator:
-    """Work in float64, and let log 0 be -inf without a warning. JAX's global flag is untouched."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+def float64() -> Iterator[None]:
+    """Work in float64, where log 0 is -inf and no error. JAX's global flags are untouched."""
+    if not hasattr(jax, "enable_x64"):
+        raise RuntimeError(f"ers needs JAX 0.8 or later, not {jax.__version__}: pip install -U jax")
+    with (
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),
+    ):
         try:
             if float(jax.device_put(pi)) != pi:
                 raise TypeError("π was rounded")
+        except jax.errors.ConcretizationTypeError:
+            raise RuntimeError(
+                "ers cannot run inside jax.jit or another traced function, as its loop depends on "
+                "the values that it sees. Call it outside, and pass the draws in."
+            ) from None
         except Exception as error:
             raise RuntimeError(
                 "JAX's default device has no float64. "
-                "To use the CPU, set JAX_PLATFORMS=cpu before importing jax"
+                "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
             ) from error
         yield
+
+
+# JAX compiles a function again for each new shape of its arguments, which takes far longer than
+# running it. So we give it points in chunks of one size, and mixtures in only a few sizes.
+CHUNK = 4096
+FEW_COMPONENTS = 4
+COMPONENT_BLOCK = 16
+
+
+def apply_in_chunks(function: Callable[[Array], JaxArray], x: Array, size: int = CHUNK) -> Array:
+    """Apply a function of points (m, d), a chunk at a time. Repeats fill up the last chunk."""
+    starts = range(0, max(len(x), 1), size)  # Even an empty x gets one chunk.
+    chunks = (np.resize(x[i : i + size], (size, x.shape[1])) for i in starts)
+    return np.concatenate([function(chunk) for chunk in chunks])[: len(x)]
+
+
+def padded_size(n_components: int) -> int:
+    """The next size of mixture that we compile for: 4, 16, 32, 48 and so on."""
+    if n_components <= FEW_COMPONENTS:
+        return FEW_COMPONENTS
+    return ceil(n_components / COMPONENT_BLOCK) * COMPONENT_BLOCK
 
 
 # ---- The proposal: a mixture of diagonal Gaussians, truncated to a box ----
@@ -92,57 +132,70 @@ class Box(NamedTuple):
         return len(self.low)
 
     def contains(self, x: Array) -> Array:
-        return ((self.low <= x) & (x <= self.high)).all(axis=-1)
+        return np.all((self.low <= x) & (x <= self.high), axis=-1)
 
 
 class TruncatedMixture(NamedTuple):
     """g(x) = Σ_k w_k N_𝒳(x | μ_k, Σ_k), with each Σ_k diagonal."""
 
-    log_weights: Array  # (K,)
-    means: Array  # (K, d)
-    log_scales: Array  # (K, d)
+    log_weights: JaxArray  # (K,)
+    means: JaxArray  # (K, d)
+    log_scales: JaxArray  # (K, d)
     box: Box
 
-    def cdf_at_bounds(self) -> Array:
+    def cdf_at_bounds(self) -> jax.Array:
         """Φ((bound - μ) / σ) for low and high, shape (2, K, d). Φ is the standard normal CDF."""
         bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
         return ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
 
-    @jit
-    def log_components(self, x: Array) -> Array:
+    @jax.jit
+    def log_components(self, x: Array) -> jax.Array:
         """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
-        log_scales = self.log_scales[:, :, None]
-        z = (x.T - self.means[:, :, None]) / jnp.exp(log_scales)  # (K, d, m)
-        log_normal = (-(z**2) / 2 - log_scales - log(2 * pi) / 2).sum(axis=1)
         # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
         # Each component loses a different mass to truncation, and must be divided by its own.
         below, up_to = self.cdf_at_bounds()
-        log_mass = jnp.log(up_to - below).sum(axis=1)
-        return (self.log_weights - log_mass)[:, None] + log_normal
+        log_normalizers = jnp.log(np.sqrt(2 * pi) * (up_to - below)) + self.log_scales  # (K, d)
+        log_peaks = self.log_weights - log_normalizers.sum(axis=1)
+        z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
+        return log_peaks[:, None] - (z**2).sum(axis=1) / 2
 
-    @jit
-    def log_prob(self, x: Array) -> Array:
+    @jax.jit
+    def log_prob(self, x: Array) -> jax.Array:
         """log g(x), shape (m,)."""
         log_g = jax.nn.logsumexp(self.log_components(x), axis=0)
         return jnp.where(self.box.contains(x), log_g, -inf)
 
-    @jit
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
-        below, up_to = self.cdf_at_bounds()[:, k]
+        means, scales = self.means[k], np.exp(self.log_scales[k])
+        below, up_to = (special.ndtr((bound - means) / scales) for bound in self.box)
         p = below + u * (up_to - below)
-        z = ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
-        return jnp.clip(self.means[k] + jnp.exp(self.log_scales[k]) * z, *self.box)
+        z = special.ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
+        return np.clip(means + scales * z, *self.box)
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Draw points (size, d). Each picks its own component, so their order is random too."""
-        k = rng.choice(len(self.means), size, p=exp(self.log_weights))
-        return np.asarray(self.invert_cdf(k, rng.random((size, self.box.dim))))
+        k = rng.choice(len(self.means), size, p=np.exp(self.log_weights))
+        return self.invert_cdf(k, rng.random((size, self.box.dim)))
+
+    def padded(self) -> "TruncatedMixture":
+        """The same g, filled up to `padded_size` with components of weight zero."""
+        spare = (0, padded_size(len(self.means)) - len(self.means))
+        log_weights = np.pad(self.log_weights, spare, constant_values=-inf)
+        means = np.pad(self.means, [spare, (0, 0)], "edge")
+        log_scales = np.pad(self.log_scales, [spare, (0, 0)], "edge")
+        return TruncatedMixture(log_weights, means, log_scales, self.box)
+
+    def without_padding(self) -> "TruncatedMixture":
+        """The same g in NumPy arrays, without its components of weight zero."""
+        log_weights, means, log_scales, box = jax.device_get(self)
+        used = log_weights != -inf
+        return TruncatedMixture(log_weights[used], means[used], log_scales[used], box)
 
 
-@jit
+@jax.jit
 def valid_mixture(
-    log_weights: Array, means: Array, log_scales: Array, box: Box
+    log_weights: JaxArray, means: JaxArray, log_scales: JaxArray, box: Box
 ) -> TruncatedMixture:
     """Make a mixture of any parameters. The weights are scaled to sum to 1."""
     # Liberty: σ is at most ten times the box, and μ within 5 σ of it. Beyond those limits, a
@@ -152,48 +205,50 @@ def valid_mixture(
     return TruncatedMixture(jax.nn.log_softmax(log_weights), means, jnp.log(scales), box)
 
 
-def equal_mixture(means: Array, scales: Array, box: Box) -> TruncatedMixture:
+def equal_mixture(means: Array, scales: Array | float, box: Box) -> TruncatedMixture:
     """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    return valid_mixture(np.zeros(len(means)), means, np.full(means.shape, log(scales)), box)
+    g = TruncatedMixture(np.zeros(len(means)), means, np.full(means.shape, np.log(scales)), box)
+    return valid_mixture(*g.padded()).without_padding()
 
 
 # ---- Algorithm 2: the first proposal ----
+
+MOST_ATTEMPTS = 10_000  # to find a point where f > 0
 
 
 class CountedDensity:
     """log f, with a count of the points at which it was evaluated: that is the paper's cost."""
 
-    def __init__(self, log_density: Callable, box: Box):
+    def __init__(self, log_density: LogDensity, box: Box):
         self.box = box
-        self.count = 0
-        self.at_points = jit(jax.vmap(log_density))
-        self.with_gradient = jit(jax.value_and_grad(log_density))
+        self.n_evaluations = 0
+        self.at_points = jax.jit(jax.vmap(log_density))
+        self.with_gradient = jax.jit(jax.value_and_grad(log_density))
 
     def __call__(self, x: Array) -> Array:
         """From points (m, d) to log f (m,). `fmax` turns NaN into zero density."""
-        self.count += len(x)
+        self.n_evaluations += len(x)
         log_f = np.asarray(self.at_points(x))
         if log_f.ndim != 1:
-            raise ValueError("log_density must return one number, not an array")
+            raise ValueError("log_density must return one number, not an array.")
         return np.fmax(log_f, -inf)
 
     def seek(self, x: Array, level: float | None = None) -> Array:
         """From x, follow the gradient to a maximum of log f, or to where log f equals `level`."""
 
-        def loss_and_gradient(x: Array) -> tuple:
-            self.count += 1
+        def loss_and_gradient(x: Array) -> tuple[float, Array]:
+            self.n_evaluations += 1
             log_f, gradient = jax.device_get(self.with_gradient(x))
             if level is None:
                 return -log_f, -gradient
             return (log_f - level) ** 2, 2 * (log_f - level) * gradient
 
         # Liberty: L-BFGS-B on log f stands in for FISTA, as it needs no step size.
-        return optimize.minimize(
-            loss_and_gradient, x, jac=True, bounds=optimize.Bounds(*self.box)
-        ).x
+        bounds = optimize.Bounds(*self.box)
+        return optimize.minimize(loss_and_gradient, x, jac=True, bounds=bounds).x
 
 
-def around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
+def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
     """Points (size, d) from a unit Gaussian at the centre, truncated to the box."""
     return equal_mixture(centre[None], 1, box).draw(size, rng)
 
@@ -205,17 +260,17 @@ def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
     x = origin = np.clip(0, *box)
 
     # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
-    if isfinite(box).all():
+    if np.isfinite(box).all():
         return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
     while target(x[None])[0] == -inf:
-        if target.count > 10_000:
-            raise SamplingError("found no positive density near the origin")
-        x = around(origin, 1, box, rng)[0]
+        if target.n_evaluations > MOST_ATTEMPTS:
+            raise SamplingError("We found no positive density near the origin. Check the formula.")
+        x = draw_around(origin, 1, box, rng)[0]
 
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
-    starts = [*around(x, box.dim + 3, box, rng), x]
+    starts = [*draw_around(x, box.dim + 3, box, rng), x]
     # Alg. 2, line 13: climb from each.
     modes = np.array([target.seek(start) for start in starts])
 
@@ -232,12 +287,12 @@ def one_mode_mixture(target: CountedDensity, modes: Array, rng: Generator) -> Tr
     # Alg. 2, lines 16-18, as the paper's text has them: move 2d + 10 points to where log f is 5
     # below its peak. Liberty: they start around the mode, not around x.
     level = target(mean[None])[0] - SPREAD_DROP
-    starts = around(mean, 2 * len(mean) + 10, target.box, rng)
+    starts = draw_around(mean, 2 * len(mean) + 10, target.box, rng)
     spread = np.array([target.seek(start, level) for start in starts])
     # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
     # end on one spot, so their variance about their own mean is 0.
     variances = ((spread - mean) ** 2).mean(axis=0)
-    return equal_mixture(mean[None], sqrt(variances), target.box)
+    return equal_mixture(mean[None], np.sqrt(variances), target.box)
 
 
 def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
@@ -247,20 +302,22 @@ def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
     means = modes[k_farthest(distances)]
     # Alg. 2, lines 24-26: one variance for all, and equal weights.
     variance = distances.max() / len(means)
-    return equal_mixture(means, sqrt(variance), box)
+    return equal_mixture(means, np.sqrt(variance), box)
 
 
-def k_farthest(distances: Array) -> list:
+def k_farthest(distances: Array) -> list[int]:
     """From the farthest pair on, choose the point farthest from those chosen, until that is < ε."""
-    chosen = [distances.max(axis=1).argmax()]
+    chosen = [int(distances.max(axis=1).argmax())]
     gaps = distances[chosen[0]]
     while gaps.max() >= EPSILON:
-        chosen.append(gaps.argmax())
+        chosen.append(int(gaps.argmax()))
         gaps = distances[chosen].min(axis=0)
     return chosen
 
 
 # ---- Fitting a mixture: k-means++ and weighted EM ----
+
+VARIANCE_RANGE = 1e6  # the variance of all the points is at most this many times a component's
 
 
 class Batch(NamedTuple):
@@ -269,31 +326,33 @@ class Batch(NamedTuple):
     points: Array  # (m, d)
     log_f: Array  # (m,)
     accepted: Array  # (m,)
+    log_limits: Array  # (m,): log(f / (u g)), the highest log Ĉ that would accept each one
 
 
-def kmeans_plus_plus(x: Array, weights: Array, count: int, rng: Generator) -> Array:
-    """Give each point to the nearest of `count` seeds, as responsibilities (K, m) of 0 or 1.
+def kmeans_plus_plus(x: Array, weights: Array, n_components: int, rng: Generator) -> Array:
+    """Choose K centres, and give each point to the nearest, as responsibilities (K, m) of 0 or 1.
 
-    A seed is picked with odds of its weight times its squared distance from the earlier seeds.
+    A point's odds of being chosen are its weight times its squared distance from earlier centres.
     """
-    squares = np.empty((count, len(x)))
+    squares = np.empty((n_components, len(x)))
     odds = weights
-    for k in range(count):
-        seed = x[rng.choice(len(x), p=odds / odds.sum())]
-        squares[k] = ((x - seed) ** 2).sum(axis=1)
+    for k in range(n_components):
+        centre = x[rng.choice(len(x), p=odds / odds.sum())]
+        squares[k] = ((x - centre) ** 2).sum(axis=1)
         odds = weights * squares[: k + 1].min(axis=0) + TINY
-    return squares.argmin(axis=0) == np.arange(count)[:, None]
+    return squares.argmin(axis=0) == np.arange(n_components)[:, None]
 
 
 def e_step(g: TruncatedMixture, x: Array) -> Array:
     """The responsibilities r_ki = w_k N_𝒳(x_i | μ_k, Σ_k) / g(x_i), shape (K, m)."""
-    return softmax(g.log_components(x), axis=0)
+    log_components = np.asarray(g.padded().log_components(x))
+    return special.softmax(log_components[: len(g.means)], axis=0)
 
 
 def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
     """Give component k the total, mean and variance of the points, with x_i weighing weight_i r_ki.
 
-    Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 can mend that.
+    Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 can correct that.
     """
     mass = responsibilities * weights + TINY  # (K, m)
     totals = mass.sum(axis=1)
@@ -301,15 +360,15 @@ def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> Trunc
     means = shares @ x
     variances = np.array([share @ (x - mean) ** 2 for share, mean in zip(shares, means)])
     # Liberty: without a least variance, a component can shrink onto one point.
-    variances += x.var(axis=0) / 1e6
-    return TruncatedMixture(log(totals / totals.sum()), means, log(variances) / 2, box)
+    variances += x.var(axis=0) / VARIANCE_RANGE
+    return TruncatedMixture(np.log(totals / totals.sum()), means, np.log(variances) / 2, box)
 
 
-def fit_mixture(cache: Batch, count: int, box: Box, rng: Generator) -> TruncatedMixture:
-    """Fit `count` components to A ∪ R by EM, with weights 10 f on A and f on R."""
+def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
+    """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R."""
     # The softmax of log f is f itself, scaled so that it cannot overflow.
-    weights = softmax(cache.log_f) * where(cache.accepted, ACCEPTED_WEIGHT, 1)
-    responsibilities = kmeans_plus_plus(cache.points, weights, count, rng)
+    weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
+    responsibilities = kmeans_plus_plus(cache.points, weights, n_components, rng)
     for _ in range(EM_STEPS):
         g = m_step(cache.points, weights, responsibilities, box)
         responsibilities = e_step(g, cache.points)
@@ -326,19 +385,17 @@ class Envelope(NamedTuple):
     log_bound: float
 
 
-def envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
+def tightest_envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
     """Alg. 1, line 20: C̄ = max f / g over A ∪ R. It costs no evaluation, as f is cached."""
-    # JAX compiles again for each new shape, so we repeat rows up to the next power of two.
-    rows = np.arange(2 ** len(cache.points).bit_length()) % len(cache.points)
-    log_ratio = cache.log_f[rows] - np.asarray(g.log_prob(cache.points[rows]))
+    log_ratio = cache.log_f - apply_in_chunks(g.padded().log_prob, cache.points)
     return Envelope(g, np.fmin(log_ratio.max(), inf))  # A broken g gives NaN: make that inf.
 
 
-def lowest(envelopes: list) -> Envelope:
+def pick_lowest(envelopes: list[Envelope]) -> Envelope:
     return min(envelopes, key=lambda each: each.log_bound)
 
 
-def softmax_loss(g: TruncatedMixture, x: Array, log_f: Array) -> Array:
+def softmax_loss(g: TruncatedMixture, x: JaxArray, log_f: JaxArray) -> jax.Array:
     """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, a smooth maximum of the log-ratios α.
 
     The true maximum would pass a gradient through one point only, and move one component.
@@ -349,40 +406,65 @@ def softmax_loss(g: TruncatedMixture, x: Array, log_f: Array) -> Array:
     return jax.nn.softmax(log_ratio) @ log_ratio
 
 
-OPTIMIZER = optax.adabelief(LEARNING_RATE, eps=1e-5)  # `eps` is ours: it damps the last steps.
+def adabelief(rate: float | JaxArray) -> optax.GradientTransformation:
+    """The paper's optimiser. `eps` is ours: it damps the last steps."""
+    return optax.adabelief(rate, eps=1e-5)
 
 
-@jit
-def descend(parameters: list, memory: tuple, box: Box, x: Array, log_f: Array) -> tuple:
-    """Alg. 3, line 5: one step downhill. `memory` holds the mean and variance of past gradients."""
+class Progress(NamedTuple):
+    """What gradient descent carries from one step to the next."""
 
-    def loss(parameters: list) -> Array:
+    parameters: list[JaxArray]  # log w, μ and log σ
+    memory: optax.OptState  # the optimiser's mean and variance of past gradients
+
+
+def descend(progress: Progress, box: Box, x: JaxArray, log_f: JaxArray) -> Progress:
+    """Alg. 3, line 5: one step downhill."""
+
+    def loss(parameters: list[JaxArray]) -> jax.Array:
         return softmax_loss(valid_mixture(*parameters, box), x, log_f)
 
-    gradient = jax.grad(loss)(parameters)
-    updates, memory = OPTIMIZER.update(gradient, memory)
-    return optax.apply_updates(parameters, updates), memory
+    gradient = jax.grad(loss)(progress.parameters)
+    updates, memory = adabelief(LEARNING_RATE).update(gradient, progress.memory)
+    return Progress(optax.apply_updates(progress.parameters, updates), memory)
+
+
+@jax.jit
+def take_steps(progress: Progress, box: Box, x: jax.Array, log_f: jax.Array) -> Progress:
+    """Take one step for each row of x (steps, m, d) and of log_f (steps, m).
+
+    `lax.scan` is a `for` loop that JAX compiles whole, so all the steps are one call of the device.
+    """
+
+    def step(progress: Progress, row: tuple[jax.Array, jax.Array]) -> tuple[Progress, None]:
+        return descend(progress, box, *row), None
+
+    progress, _ = jax.lax.scan(step, progress, (x, log_f))
+    return progress
 
 
 def refine(original: TruncatedMixture, cache: Batch, log_bound: float, rng: Generator) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
     # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
-    *parameters, box = original  # log w, μ and log σ move, and the box does not
-    memory = OPTIMIZER.init(parameters)
+    log_weights, means, log_scales, box = original.padded()
+    parameters = [log_weights, means, log_scales]
+    progress = Progress(parameters, adabelief(LEARNING_RATE).init(parameters))
+    at_once = CHECKPOINTS[0]  # steps
     checked = []
     # Alg. 3, line 4.
-    for step in range(1, CHECKPOINTS[-1] + 1):
+    for steps_done in range(at_once, CHECKPOINTS[-1] + 1, at_once):
         # Liberty: a step sees a random part of the cache, so that its cost does not grow.
-        rows = rng.integers(len(cache.points), size=STEP_POINTS)
-        parameters, memory = descend(parameters, memory, box, cache.points[rows], cache.log_f[rows])
-        if step in CHECKPOINTS:
-            checked.append(envelope(valid_mixture(*parameters, box), cache))
+        rows = rng.integers(len(cache.points), size=(at_once, STEP_POINTS * min(box.dim, 2)))
+        progress = take_steps(progress, box, cache.points[rows], cache.log_f[rows])
+        if steps_done in CHECKPOINTS:
+            g = valid_mixture(*progress.parameters, box).without_padding()
+            checked.append(tightest_envelope(g, cache))
     # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
-    best = lowest(checked)
+    best = pick_lowest(checked)
     if best.log_bound <= log_bound:
         return best
     # Alg. 3, line 8.
-    return envelope(original, cache)
+    return tightest_envelope(original, cache)
 
 
 # ---- Algorithm 1: the loop ----
@@ -398,12 +480,14 @@ class State(NamedTuple):
     refine_due: bool = False
 
 
-def draw_and_accept(state: State, target: Callable, size: int, rng: Generator) -> tuple:
+def draw_and_accept(
+    state: State, target: Callable[[Array], Array], size: int, rng: Generator
+) -> tuple[State, Batch]:
     """One round of rejection sampling, under a Ĉ that has seen the whole batch."""
     # Alg. 1, line 7: draw the candidates.
     x = state.g.draw(size, rng)
     log_f = target(x)
-    log_ratio = log_f - np.asarray(state.g.log_prob(x))
+    log_ratio = log_f - apply_in_chunks(state.g.padded().log_prob, x)
     # Alg. 1, line 8: the batch supremum C̃.
     log_batch_bound = log_ratio.max()
     # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
@@ -413,42 +497,42 @@ def draw_and_accept(state: State, target: Callable, size: int, rng: Generator) -
     # the i-th sets such a record with chance 1 / i. So the part of g's mass in which Ĉ g is too low
     # shrinks as 1 / i.
     #
-    # The paper's theorem, after Caffo and others (2002), is that for a fixed g the chance of a
-    # wrong draw falls at that rate, and that to see the whole batch first can only lower it. A new
-    # g starts afresh, from its C̄. The theorem cannot help where g hardly ever draws.
+    # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
+    # that rate, and that seeing the whole batch first can only give fewer wrong draws. A new g
+    # starts afresh, from its C̄. The theorem says nothing about regions where g almost never draws.
     log_bound = max(state.log_bound, log_batch_bound)
-    # Alg. 1, line 11: C_low is the lowest C̃ of late. It creeps up, and so forgets.
-    log_low = min(state.log_low + log(LOW_INFLATION), log_batch_bound)
+    # Alg. 1, line 11: C_low is the lowest recent C̃. It rises slowly, so old values are forgotten.
+    log_low = min(state.log_low + np.log(LOW_INFLATION), log_batch_bound)
     # Alg. 1, line 12.
-    log_u = log(rng.random(size))
+    log_u = np.log(rng.random(size))
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
     accepted = log_u <= log_ratio - log_bound
     state = State(state.g, log_bound, log_low, refine_due)
-    return state, Batch(x, log_f, accepted)
+    return state, Batch(x, log_f, accepted, log_ratio - log_u)
 
 
-def batch_size(count: int, needed: float) -> int:
-    """Alg. 1, line 7, for `count` components. As the paper's text says, it is at least 500."""
-    size = BATCH_SIZE * log(count + 1)
+def choose_batch_size(n_components: int, needed: float) -> int:
+    """Alg. 1, line 7. As the paper's text says, a batch has at least 500 candidates."""
+    size = BATCH_SIZE * np.log(n_components + 1)
     # Liberty: the last batch has as many as are needed, so that few draws are left over.
     if needed < size + BATCH_SIZE:
         size = needed
     return int(max(size, BATCH_SIZE))
 
 
-def refit_due(n_accepted: int, at_last_fit: int, count: int) -> bool:
+def refit_due(n_accepted: int, at_last_fit: int, n_components: int) -> bool:
     """Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K."""
-    return n_accepted > REFIT_GROWTH * at_last_fit or log(n_accepted) > 2 * count
+    return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * n_components
 
 
-def component_count(n_accepted: int, dim: int) -> int:
+def choose_components(n_accepted: int, dim: int) -> int:
     """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one."""
     return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
 
 
-def keep_or_revert(state: State, refined: list) -> State:
+def keep_or_revert(state: State, envelopes: list[Envelope]) -> State:
     """Take the best of the refined proposals, unless it is worse than the g that we have."""
-    best = lowest(refined)
+    best = pick_lowest(envelopes)
     # Alg. 1, lines 21-22: keep it. This is the only place where Ĉ can fall.
     if best.log_bound <= state.log_bound:
         state = state._replace(g=best.g, log_bound=best.log_bound)
@@ -457,66 +541,57 @@ def keep_or_revert(state: State, refined: list) -> State:
     return state._replace(refine_due=False)
 
 
-def rows_of(record: Any, rows: Array) -> Any:
+Table = TypeVar("Table")  # a record of arrays that have the same number of rows, such as a Batch
+
+
+def take_rows(table: Table, rows: Array) -> Table:
     """The same rows of each array in a record."""
-    return jax.tree.map(lambda column: column[rows], record)
+    return jax.tree.map(lambda column: column[rows], table)
 
 
-def joined(records: list) -> Any:
+def join_rows(tables: Sequence[Table]) -> Table:
     """One record with the rows of all."""
-    return jax.tree.map(lambda *columns: concatenate(columns), *records)
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
 
 
-class Round(NamedTuple):
+ProposalType = TypeVar("ProposalType")
+
+
+class Round(NamedTuple, Generic[ProposalType]):
     """The record of one round: its g and Ĉ, and the counts so far."""
 
-    proposal: Any
+    proposal: ProposalType
     log_bound: float
     n_accepted: int
     n_evaluations: int
 
 
-class PublishedResult(NamedTuple):
-    """What `sample_as_published` returns."""
-
-    samples: np.ndarray  # (n, d)
+class PublishedFields(NamedTuple):
+    samples: Array  # (n, d)
     n_evaluations: int  # of f, those of Algorithm 2 included
     acceptance_rate: float  # n / n_evaluations
-    history: tuple  # of Rounds
+    history: tuple[Round[TruncatedMixture], ...]
 
 
-@float64()
-def sample_as_published(
-    log_density: Callable, n: int, *, low: Array, high: Array, key: int = 0
-) -> PublishedResult:
-    """Make `n` draws by Algorithm 1, as the paper has it.
+class PublishedResult(PublishedFields):
+    """What `sample_as_published` returns: a tuple of the four fields above, with one check."""
 
-    This is for study: it can lose a mode or a heavy tail with no warning. For work, use `sample`.
+    log_limits: Array  # (n,): the highest log Ĉ that would accept each draw
 
-    Parameters
-    ----------
-    log_density : callable
-        A differentiable JAX function from one point, of shape ``(d,)``, to log f.
-    low, high : sequences of length d
-        The bounds, which may be infinite.
-    key : int
-        The seed.
+    def false_accepts(self) -> int:
+        """The check after the paper's theorem: how many draws would the final Ĉ have rejected?"""
+        # A Ĉ belongs to one g, so each draw is judged by the last Ĉ of the g that it came from.
+        last_bound = {id(each.proposal): each.log_bound for each in self.history}
+        log_bounds = [last_bound[id(each.proposal)] for each in self.history]
+        draws_in_round = np.diff([0, *(each.n_accepted for each in self.history)])
+        log_bound_of_draw = np.repeat(log_bounds, draws_in_round)[: len(self.samples)]
+        return int(np.sum(self.log_limits < log_bound_of_draw))
 
-    Examples
-    --------
-    >>> run = sample_as_published(lambda x: -x[0], 1000, low=[0], high=[np.inf])
-    >>> run.samples.shape
-    (1000, 1)
-    """
-    box = Box(np.asarray(low, float), np.asarray(high, float))
-    if box.low.ndim != 1 or box.low.shape != box.high.shape or not all(box.low < box.high):
-        raise ValueError("low and high must be sequences of one length, with low below high")
-    if not (n >= 1 and n % 1 == 0):
-        raise ValueError(f"n must be a whole number, at least 1, not {n!r}")
-    # JAX may hold an old copy of any data that log_density reads, and would use it in silence.
-    jax.clear_caches()
-    target = CountedDensity(lambda x: jnp.squeeze(log_density(x)), box)
-    return published_loop(target, int(n), default_rng(key))
+
+def is_hopeless(state: State, n_accepted: int, n_evaluations: int) -> bool:
+    """Whether Ĉ is absurd or NaN, or a long run has accepted under one candidate in a thousand."""
+    absurd = state.log_bound >= 1e18 or np.isnan(state.log_bound)
+    return absurd or n_evaluations > 1000 * (n_accepted + 20)
 
 
 def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedResult:
@@ -531,108 +606,214 @@ def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedR
     while n_accepted < n:
         n_components, dim = state.g.means.shape
         # The draws still missing, times the evaluations for each draw so far.
-        needed = (n - n_accepted) * target.count / n_accepted if n_accepted else inf
+        needed = (n - n_accepted) * target.n_evaluations / n_accepted if n_accepted else inf
         # Alg. 1, lines 7-13.
-        state, batch = draw_and_accept(state, target, batch_size(n_components, needed), rng)
+        state, batch = draw_and_accept(state, target, choose_batch_size(n_components, needed), rng)
         # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
-        batches.append(rows_of(batch, batch.log_f > -inf))
-        cache = joined(batches)
+        batches.append(take_rows(batch, batch.log_f > -inf))
+        cache = join_rows(batches)
         n_accepted = int(cache.accepted.sum())
-        history.append(Round(state.g, state.log_bound, n_accepted, target.count))
-        # Liberty: give up, where the paper would loop for ever. `not <` catches a NaN too.
-        if not state.log_bound < 1e18 or target.count > 1000 * (n_accepted + 20):
-            raise SamplingError("almost nothing is accepted. Has the density a finite integral?")
+        history.append(Round(state.g, state.log_bound, n_accepted, target.n_evaluations))
+        # Liberty: give up, where the paper would loop for ever.
+        if is_hopeless(state, n_accepted, target.n_evaluations):
+            raise SamplingError("Almost nothing is accepted. Check that f has a finite integral.")
 
         starts = [state.g]
         # Alg. 1, line 15.
         if refit_due(n_accepted, at_last_fit, n_components):
-            # Alg. 1, line 16.
-            starts.append(fit_mixture(cache, component_count(n_accepted, dim), target.box, rng))
+            # Alg. 1, line 16. Liberty: EM, too, sees a random part of the cache.
+            part = take_rows(cache, rng.integers(len(cache.points), size=FIT_POINTS))
+            starts.append(fit_mixture(part, choose_components(n_accepted, dim), target.box, rng))
             at_last_fit = n_accepted
             # Alg. 1, line 17.
             state = state._replace(refine_due=True)
         # Alg. 1, line 18. Liberty: not if there is nothing to refine on, or nothing left to draw.
         if state.refine_due and 0 < n_accepted < n:
             # Alg. 1, lines 19-20: refine both the old mixture and the new.
-            refined = [refine(g, cache, state.log_bound, rng) for g in starts]
+            envelopes = [refine(g, cache, state.log_bound, rng) for g in starts]
             # Alg. 1, lines 21-25.
-            state = keep_or_revert(state, refined)
+            state = keep_or_revert(state, envelopes)
 
-    samples = cache.points[cache.accepted][:n]
-    return PublishedResult(samples, target.count, n / target.count, tuple(history))
+    draws = take_rows(cache, np.flatnonzero(cache.accepted)[:n])
+    cost = target.n_evaluations
+    result = PublishedResult(draws.points, cost, n / cost, tuple(history))
+    result.log_limits = draws.log_limits
+    return result
+
+
+def why_untraceable(function: LogDensity, x: Array) -> str:
+    """The error that JAX meets when it traces the function at this shape of x, or "" if none."""
+    errors = []
+
+    # We catch the error inside the trace, as a trace that fails can break later calls of JAX.
+    def trial(x: jax.Array) -> None:
+        try:
+            function(x)
+        except Exception as error:
+            errors.append(f"{error!r:.120}")
+
+    jax.eval_shape(trial, x)
+    return "".join(errors)
+
+
+@float64()  # Part III wraps this once more, to guard against a problem with JAX's caches.
+def sample_as_published(
+    log_density: LogDensity, n: int, *, low: ArrayLike, high: ArrayLike, key: int = 0
+) -> PublishedResult:
+    """Make `n` draws by Algorithm 1, as the paper has it.
+
+    This is for study: it can lose a mode or a heavy tail with no warning. For work, use `sample`.
+
+    Parameters
+    ----------
+    log_density : callable
+        A differentiable JAX function from one point, of shape ``(d,)``, to log f.
+    n : int
+        The number of draws.
+    low, high : sequences of length d
+        The bounds, which may be infinite.
+    key : int
+        The seed.
+
+    Returns
+    -------
+    PublishedResult
+        It has ``samples``, ``n_evaluations``, ``acceptance_rate`` and a ``history`` of the rounds.
+        Its method ``false_accepts`` makes the paper's final check.
+
+    Examples
+    --------
+    >>> run = sample_as_published(lambda x: -x[0], 1000, low=[0], high=[np.inf])
+    >>> run.samples.shape
+    (1000, 1)
+    """
+    box = Box(np.asarray(low, float), np.asarray(high, float))
+    are_vectors = box.low.ndim == 1 and box.dim > 0 and box.low.shape == box.high.shape
+    if not (are_vectors and all(box.low < box.high)):
+        raise ValueError("low and high must have one number for each axis, with low below high.")
+    if not (n >= 1 and n % 1 == 0):
+        raise ValueError(f"n must be a whole number, at least 1, not {n!r}.")
+    if reason := why_untraceable(log_density, box.low):
+        raise TypeError(
+            f"JAX could not trace log_density: {reason}. Write it with jax.numpy, and use "
+            "jnp.where in place of `if`. Or call ers.sample, which accepts any Python function."
+        )
+    target = CountedDensity(lambda x: jnp.asarray(log_density(x)).squeeze(), box)
+    return published_loop(target, int(n), default_rng(key))
 
 
 # ==== Part II: Beyond the paper ====
 #
 # `sample` keeps the paper's plan: draw, cache, fit by EM, refine. It departs from the paper in
-# eleven numbered ways, and each opens with the failure that it mends. Departure 6, the stack, is
-# the one that changes the loop, so read its account first, and then `stacked_loop` at the end.
+# twelve numbered ways, and each opens with the failure that it fixes. Departure 6, the stack, is
+# the one that changes the loop, so read it first, and then `stacked_loop` at the end of this part.
 #
 #     The search          finds the modes, in place of Algorithm 2            departures 1 to 3
 #     A freer mixture     follows ridges, heavy tails and poles               4 and 5
 #     The stack           holds every proposal so far, in place of Ĉ g        6
 #     The next layer      EM and Algorithm 3, on what is still uncovered      7 to 10
-#     The loop            with the checks that stop a run, or doubt it        11
+#     The loop            with the checks that stop a run or give a warning   11 and 12
+#
+# We use eight words of our own.
+#
+#     stack    The envelope G = Σ λ g: a sum of proposals g, each with a mass λ.
+#     layer    What one round lays on top of the stack. Its mass is its mean number of candidates.
+#     time     A factor T on f. A candidate *arrives* at the T that brings it under the curve T f.
+#     patch    A small Gaussian on one point at which the envelope is too low.
+#     probe    A wide Gaussian at the edge of what we have seen, to look beyond that edge.
+#     warp     A change of coordinates, x → y, that removes bounds and shortens tails.
+#     scout    A point at which the search evaluates f, to choose where to start a climb.
+#     ladder   The growing widths, or *rungs*, that cover a pole: a point where f is infinite.
 
-from collections import Counter
-from dataclasses import dataclass
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
 
-from numpy import logaddexp
-from numpy.linalg import cholesky, eigh, inv, norm, slogdet
-from scipy import special
+from numpy.linalg import norm
 
 FARTHEST = 1e100  # We evaluate f no farther out than this...
 NEAREST = 1e-100  # ...and no nearer to a bound. Their squares are still floats.
 IMPROPER = (
-    "the density seems improper, or too heavy. Look for a lost minus sign, a pdf for a log-pdf, "
-    "a 1/x tail or pole, an unused axis, or a finite number in place of -inf"
+    "The density seems to be improper, or its tails are too heavy. Look for a lost minus sign, a "
+    "pdf in place of a log-pdf, a 1/x tail or pole, an unused axis, or a finite number in place of "
+    "-inf. Terms that cancel far from the mass can also leave a false tail: in that case give "
+    "tighter bounds, or use a stable formula."
 )
 
 
 @dataclass(frozen=True)
 class Config:
-    """The main constants of `sample`, each after the number of its departure. None needs tuning.
+    """The main constants of `sample`. Few runs need to change one, so skip this at first.
 
-    The departures define the terms, so pass over this on a first reading.
+    Each number in brackets is that of the departure which uses the field.
 
-    These fields have no effect, and are accepted for the sake of older programs: `refit_growth`,
-    `decide_again`, `pauses`, `shear_above`, `spread_drop` and `relative_steps`.
+    Attributes
+    ----------
+    batch_size
+        The first layer has about d times this many candidates (6).
+    min_draws
+        A fresh run makes at least this many draws, even for a smaller n (11).
+    min_gain
+        A new fit is not made to save fewer evaluations than this for each draw (10).
+    wide_weight
+        The mass of the wide components, as a share of each layer after the first (4).
+    probes
+        The most candidates from each kind of probe in a layer, in thousands (9).
+    grow
+        Whether to put patches on the points that are worst covered (8).
+    slots
+        The most components in a fit, doubled if d > 1; and the most that the search may use (7).
+    scouts
+        The search starts with d² times this many scouts, and more if an axis is compact (3).
+    waves
+        The most waves, or further batches of scouts, that may follow the first (3).
+    learning_rate
+        The rate at the start of a refinement, and at its end (7).
+    sharpness
+        The loss's β starts at the first of these, and ends at the second divided by d (7).
+    steps
+        A refinement takes the product of the first two as its number of steps. The third is the
+        number of points in a step (7).
+    refit_growth, decide_again, pauses, shear_above, spread_drop, relative_steps
+        These are deprecated, and have no effect. They exist so that older programs still run.
     """
 
-    # 6: the first layer has about d times this many candidates.
     batch_size: int = 150
-    refit_growth: float = 4.0
-    decide_again: bool = True
-    # 11: make this many draws even for a small n.
+    refit_growth: float = field(default=4.0, repr=False)
+    decide_again: bool = field(default=True, repr=False)
     min_draws: int = 4000
-    # 10: a waste of fewer evaluations than this, for each draw, is not worth a new fit.
     min_gain: float = 0.004
-    pauses: tuple = (1.5, 3.0)
-    # 4: the wide components' share of each layer after the first.
+    pauses: tuple[float, float] = field(default=(1.5, 3.0), repr=False)
     wide_weight: float = 0.002
-    shear_above: float = 0.3
-    # 9: the probes of each kind in a layer, in thousands.
+    shear_above: float = field(default=0.3, repr=False)
     probes: float = 0.15
-    # 8: cover the worst points with patches.
     grow: bool = True
-    # 7: the most components in a fit, doubled if d > 1; and the most if the search needs more.
-    slots: tuple = (16, 256)
-    # 3: the search starts with d² times this many scouts, or twice that if any axis is compact.
+    slots: tuple[int, int] = (16, 256)
     scouts: int = 50
-    # 3: the most waves of scouts that may follow.
     waves: int = 12
-    spread_drop: float = 1.0
-    # 7: the rate at the start of a refinement, and at its end.
-    learning_rate: tuple = (0.04, 0.002)
-    # 7: β starts at the first of these, and ends at the second divided by d.
-    sharpness: tuple = (1.0, 400.0)
-    relative_steps: bool = True
-    # 7: a refinement has as many steps as the product of the first two, each on this many points.
-    steps: tuple = (8, 50, 1024)
+    spread_drop: float = field(default=1.0, repr=False)
+    learning_rate: tuple[float, float] = (0.04, 0.002)
+    sharpness: tuple[float, float] = (1.0, 400.0)
+    relative_steps: bool = field(default=True, repr=False)
+    steps: tuple[int, int, int] = (8, 50, 1024)
+
+    def __post_init__(self) -> None:
+        # Python shows the warning only if it points to the user's code, so step past `replace`.
+        level = 3
+        while sys._getframe(level - 1).f_globals.get("__name__") in ("dataclasses", "copy"):
+            level += 1
+        for name in DEPRECATED_FIELDS:
+            if not np.array_equal(getattr(self, name), getattr(Config, name)):
+                message = f"Config.{name} has no effect on ers.sample. Leave it out."
+                warnings.warn(message, DeprecationWarning, stacklevel=level)
 
 
-# The paper's constants, where `sample` has a place for them. What keeps the draws right stays on.
-# For the paper itself, see `sample_as_published`.
+DEPRECATED_FIELDS = [name for name, each in Config.__dataclass_fields__.items() if not each.repr]
+
+# The paper's constants, where `sample` has a place for them. For the paper's own method, see
+# `sample_as_published`.
 PAPER = Config(
     batch_size=BATCH_SIZE,
     learning_rate=(LEARNING_RATE, LEARNING_RATE),
@@ -641,15 +822,14 @@ PAPER = Config(
 )
 
 
-@dataclass
-class Target:
+class Target(Protocol):
     """What this part needs of the user's function. Part III provides it."""
 
     box: Box
+    n_evaluations: int  # so far
     budget: int  # the most evaluations: a call that would pass it raises an error
-    patience: int  # after this many, a run that is getting nowhere may stop
-    infinite: list  # points where the function gave +inf
-    count: int = 0  # evaluations so far
+    patience: int  # after this many candidates, `PoleWatch` may stop the run
+    infinite_points: list[Array]  # where the function gave +inf, until `check_proper` reads them
 
     def __call__(self, points: Array) -> Array:
         """From points (m, d) to log f (m,), finite or -inf. Points outside the box cost nothing."""
@@ -670,331 +850,406 @@ class Seen(NamedTuple):
 
 
 def visit(target: Target, x: Array) -> Seen:
+    """Evaluate f at points (m, d), and keep those at which it is positive."""
     log_f = target(x)
-    return rows_of(Seen(x, log_f), log_f > -inf)
+    return take_rows(Seen(x, log_f), log_f > -inf)
 
 
 # ---- The search: in place of Algorithm 2 ----
 #
 # Departure 1: climb without gradients, and give each mode its own widths.
-# `sample` takes NumPy and plain Python too, which have no gradient, so we use Nelder-Mead. A climb
-# on log f ends on any bound that f rises toward, where a mode has no width. So we climb the
-# *height*, log f plus the log-distance to each bound, whose peaks are all inside the box. And
-# Algorithm 2 gives all modes one variance, which is far too wide for those that are narrow.
+# `sample` accepts NumPy and plain Python, which have no gradient, so we climb by Nelder-Mead. If f
+# rises toward a bound, a climb on log f ends on that bound, where it can measure no width. So our
+# objective is log f plus a log barrier, the log-distance to each bound, and its peaks are all
+# inside the box. We then measure each mode separately, because Algorithm 2's one variance for all
+# modes is far too wide for those that are narrow.
 
-CLIMB_TOLERANCE = 1e-4  # in height. A climb that is less patient stalls on a long, thin ridge.
+CLIMB_TOLERANCE = 1e-4  # in the objective. With a larger one, a climb stalls on a thin ridge.
+CLIMB_RESTARTS = 10  # A simplex on the wrong scale stalls, so we restart it on the measured one.
+TOO_FLAT = 3000  # If the hill is this many times as wide as the simplex, the climb stopped early.
+LAST_DIGITS = 8  # A width of fewer floats than this cannot be resolved.
+LARGEST_FALL = 4  # A larger fall is treated as this one, as it may be a cliff and not a slope.
 
 
-def log_gaps(box: Box, x: Array) -> Array:
+def log_barrier(box: Box, x: Array) -> Array:
     """The sum of the log-distances from each point (m, d) to the finite bounds."""
-    return log(abs(x[:, None] - box)).sum(axis=(1, 2), where=isfinite(box))
+    return np.log(abs(x[:, None] - np.array(box))).sum(axis=(1, 2), where=np.isfinite(box))
 
 
-def heights(target: Target, x: Array) -> Array:
+def objective(target: Target, x: Array) -> Array:
     """What we climb, at one point or at several: shape (m,)."""
     x = np.atleast_2d(x)
-    return np.fmax(target(x) + log_gaps(target.box, x), -inf)
+    return np.fmax(target(x) + log_barrier(target.box, x), -inf)
 
 
 class Mode(NamedTuple):
     """A local maximum, with its widths. Only a pole has more than one rung: see departure 2."""
 
     peak: Array  # (d,)
-    height: float
+    top: float  # the objective at the peak
     scale: Array  # (d,): the widest rung
-    log_mass: float  # roughly, within that rung
-    rungs: list  # of widths (d,), from the narrowest to the widest
-    log_core_mass: float  # within the narrowest
+    log_mass: float  # the rough mass within the widest rung
+    rungs: list[Array]  # widths (d,), from the narrowest to the widest
+    log_core_mass: float  # the rough mass within the narrowest rung
 
 
-def resolution(x: Array) -> Array:
-    """The least step that moves x."""
+def smallest_step(x: Array) -> Array:
+    """The least step that changes x in float64."""
     return np.spacing(abs(x)) + NEAREST
 
 
-def unresolved(x: Array, scale: Array) -> bool:
+def is_unresolved(x: Array, width: Array) -> bool:
     """Whether a width at x is down to the last digits of float64."""
-    return any(scale < 8 * resolution(x))
+    return any(width < LAST_DIGITS * smallest_step(x))
 
 
 def climb(target: Target, x: Array, step: Array) -> Mode:
     """Climb from x, with first steps of this size, and measure the mode at the top."""
-    for _ in range(10):  # A simplex on the wrong scale stalls, so start again on the right one.
+    for _ in range(CLIMB_RESTARTS):
         simplex = [x, *(x + np.diag(step))]  # x, and one step from it along each axis
         end = optimize.minimize(
-            lambda x: -heights(target, x)[0],
+            lambda x: -objective(target, x)[0],
             x,
             method="Nelder-Mead",
             options={"initial_simplex": simplex, "xatol": inf, "fatol": CLIMB_TOLERANCE},
         )
-        x = end.x
+        x, top = end.x, -end.fun
         # Measure the hill in units of the last simplex's size.
-        step = np.ptp(end.final_simplex[0], axis=0) + resolution(x)
-        widths = spread(target, x, -end.fun, np.diag(step))
+        step = np.ptp(end.final_simplex[0], axis=0) + smallest_step(x)
+        widths = measure_widths(target, x, top, np.diag(step))
         step *= widths
-        mode = ladder(target, x, -end.fun, step)
-        # A simplex that is far narrower than the hill stops anywhere, as all seems flat to it.
-        settled = end.success and widths.max() < 3000
+        mode = build_ladder(target, x, top, step)
+        converged = end.success and widths.max() < TOO_FLAT
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
-        deep_in_a_pole = any(mode.rungs[0] > step) or unresolved(x, step)
-        if settled or deep_in_a_pole:
+        deep_in_a_pole = any(mode.rungs[0] > step) or is_unresolved(x, step)
+        if converged or deep_in_a_pole:
             break
     return mode
 
 
-def spread(target: Target, peak: Array, top: float, axes: Array) -> Array:
-    """Step both ways along each row of `axes`, doubling the step, until the height has fallen by 1.
+def measure_widths(target: Target, peak: Array, top: float, axes: Array) -> Array:
+    """Step both ways along each row of `axes`, doubling the step, until the objective falls by 1.
 
     Return the widths (d,), in units of those rows.
     """
     steps = np.outer([0.5, -0.5], np.ones(len(axes)))  # one for each side and axis
-    falls = 0 * steps
+    falls = np.zeros_like(steps)
     while falls.min() < 1:
         short = falls < 1
         steps[short] *= 2
-        falls[short] = top - heights(target, peak + (steps[..., None] * axes)[short])
-    # The last step went too far. This puts it right for a Gaussian, whose fall is (step / σ)² / 2.
-    return np.mean(abs(steps) / sqrt(2 * falls.clip(max=4)), axis=0)
+        falls[short] = top - objective(target, peak + (steps[..., None] * axes)[short])
+    # The last step went too far. This corrects it for a Gaussian, whose fall is (step / σ)² / 2.
+    return np.mean(abs(steps) / np.sqrt(2 * falls.clip(max=LARGEST_FALL)), axis=0)
 
 
 # Departure 2: a pole gets a ladder of widths.
-# A pole is a point where f is infinite, though it has an integral. A climb runs deep into it, and
-# finds a width of next to nothing, with next to none of the mass. So we go on widening a mode for
-# as long as that takes in more mass, and each width is a *rung*. For f = 1 / √|x|, the mass within
-# r grows as √r. So each rung holds twice the mass of the last, until f's own tail sets in.
+# A pole is a point where f is infinite, though f has an integral. A climb runs deep into it, and
+# measures a tiny width that holds almost none of the mass. So we go on widening a mode for as long
+# as each new width, or rung, holds more mass than the last. For f = 1 / √|x|, the mass within r
+# grows as √r. So each rung holds twice the mass of the last, until the tail of f begins.
 
-RUNG = 4.0  # each rung is this many times as wide as the last
-LADDER_DEPTH = 16.0  # rungs with a log-mass this far below the widest one's are left out
+RUNG_RATIO = 4.0  # Each rung is this many times as wide as the last.
+LEAST_RUNGS = 4  # A pole has at least this many. Fewer may come from rounding or a nearby mode.
+LADDER_DEPTH = 16.0  # Rungs with a log-mass this far below the heaviest one's are left out.
 
 
-def ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
+def build_ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
     """Widen a mode from this scale. A rung's mass is about the density in it times its volume."""
 
-    def height_at(offset: Array) -> float:
-        return heights(target, [peak + offset, peak - offset]).max()
+    def log_f_at(offset: Array) -> float:
+        return target(np.array([peak + offset, peak - offset])).max()
 
-    # A pole with an integral falls more slowly than r⁻ᵈ. Widen only the axes along which f does
-    # that, give or take a half in the power. A Gaussian peak gets only one rung.
-    falls = np.array([height_at(step) - height_at(RUNG * step) for step in np.diag(scale)])
-    growth = where(falls < (len(peak) + 0.5) * log(RUNG), RUNG, 1)
+    # A pole with an integral falls more slowly than r⁻ᵈ. We widen only the axes along which f does
+    # that, with a margin of a half in the power. A Gaussian peak falls faster, and gets one rung.
+    falls = np.array([log_f_at(step) - log_f_at(RUNG_RATIO * step) for step in np.diag(scale)])
+    growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG_RATIO), RUNG_RATIO, 1)
     rungs = [scale]
-    log_masses = [top + log(scale).sum()]
-    # Rounding blurs the first few rungs of a pole, so only later ones can end the ladder.
-    while growth.max() > 1 and (len(rungs) < 4 or log_masses[-1] > log_masses[-2]):
+    log_masses = [top - log_barrier(target.box, peak[None])[0] + np.log(scale).sum()]
+    while growth.max() > 1 and (len(rungs) < LEAST_RUNGS or log_masses[-1] > log_masses[-2]):
         scale = scale * growth
         rungs.append(scale)
-        log_masses.append(height_at(scale / 2) + log(scale).sum())
-    # The heights include the log-gaps, which are no part of the mass.
-    log_masses -= log_gaps(target.box, peak[None])
+        log_masses.append(log_f_at(scale / 2) + np.log(scale).sum())
     # The ladder runs from the first rung that is not negligible to the heaviest.
-    last = log_masses.argmax()
-    first = np.argmax(log_masses >= log_masses[last] - LADDER_DEPTH)
-    return Mode(
-        peak, top, rungs[last], log_masses[last], rungs[first : last + 1], log_masses[first]
-    )
+    last = int(np.argmax(log_masses))
+    if last + 1 < LEAST_RUNGS:
+        last = 0
+    first = np.argmax(np.array(log_masses) >= log_masses[last] - LADDER_DEPTH)
+    kept = rungs[first : last + 1]
+    return Mode(peak, top, rungs[last], log_masses[last], kept, log_masses[first])
 
 
-# Departure 3: scouts, for as long as they find something.
+def points_on_rungs(modes: list[Mode]) -> Array:
+    """Two points inside each rung of each mode. Once they are cached, the stack must cover them."""
+    pairs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in modes for rung in mode.rungs]
+    return np.concatenate(pairs)
+
+
+# Departure 3: send out scouts for as long as they find new modes.
 # The paper's d + 4 climbs all start beside one point, and often lose a mode. That leaves no trace:
-# the acceptance rate looks fine. A *scout* is one evaluation, where a climb costs a hundred. So we
-# send out many, at all distances, and climb only from *leads*: scouts that are higher than their
-# neighbours. While a wave of scouts still finds maxima that matter, a larger one follows.
+# the acceptance rate looks fine. A scout costs one evaluation, where a climb costs a hundred. So we
+# send out many scouts, at all distances, and climb only from those that are higher than their
+# neighbours. If a wave of scouts finds a new mode that matters, a larger wave follows. The code has
+# three steps: where the scouts go, which of them start a climb, and when the search ends.
 
-FAR_BELOW_ZERO = -50  # a flat log f that is lower than this may stand for "not allowed"
-ABSURD = 1e15  # beside a log f of this size, float64 has no digits left for log g
-SAME_HILL = 0.1  # two points are on one hill if the way between them dips by less than this
-NEGLIGIBLE = 9.0  # a mode with a log-mass this far below the heaviest gets no component
-RANKED = 32  # a new maximum is a *find* if it is not negligible, or among this many heaviest...
-CUT_OFF = 3.0  # ...and if a valley this deep, and this many widths across, cuts it off
-SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
-RUGGED_EFFORT = 0.2  # the least share of that budget that a rugged density gets
-PLATEAU_HITS = 750  # with fewer scouts on it than this, a plateau may have parts that none has hit
-LARGEST_WAVE = 128  # broad scouts, for each of `Config.scouts`
+MEDIAN_DISTANCE = 8  # of a scout from its centre
+DISTANCE_POWER = 0.9  # The distances are log-logistic. With this power, half lie between 3 and 20.
+WRAP_SHARE = 0.25  # A scout that overshoots a compact axis by less than this share of it wraps.
+FIRST_ATTEMPTS = 11  # to find a point where f > 0...
+SCATTER_GROWTH = 1.5  # ...each with this much more spread in the log of the scouts' distances...
+LARGEST_ATTEMPT = 65_000  # ...and with twice as many scouts, up to this many.
+FAR_BELOW_ZERO = -50  # A flat log f that is lower than this may stand for "not allowed".
+NEAR_THE_TOP = 10  # A top is flat if all the values within this of the highest are equal...
+FLAT_SHARE = 0.01  # ...and they are at least this share of all the values.
+ABSURD = 1e15  # Beside a log f of this size, float64 has no digits left for log g.
 
 
 def lattice(size: int, dim: int, rng: Generator) -> Array:
-    """Points in the unit cube, in steps of a golden ratio. Random ones would leave gaps."""
+    """Evenly spread points (size, d) in the unit cube, in steps of a generalised golden ratio.
+
+    Random points leave gaps. Halton's sequence leaves small ones, but finds fewer distant modes.
+    """
     # The first axis is evenly spaced. Each other steps by a power of φ, where φᵈ = φ + 1.
     golden = optimize.brentq(lambda root: root ** max(dim, 2) - root - 1, 1, 2)
     steps = np.append(1 / size, golden ** -np.arange(1, dim))
     return (rng.random(dim) + np.outer(range(size), steps)) % 1
 
 
-def rings(size: int, dim: int, rng: Generator) -> Array:
-    """Offsets (size, d) in all directions. Half are 3 to 20 long, and a few are thousands."""
+def radial_offsets(size: int, dim: int, rng: Generator) -> Array:
+    """Offsets (size, d) in all directions. Most are a few units long, and some are thousands."""
     normal = special.ndtri(lattice(size, dim, rng))
     lengths = norm(normal, axis=1, keepdims=True)
     quantiles = special.chdtr(dim, lengths**2)  # of those lengths, so uniform on (0, 1)
-    new_lengths = 8 * (quantiles / (1 - quantiles)) ** 0.9  # log-logistic, with median 8
-    return normal / lengths * new_lengths
+    distances = MEDIAN_DISTANCE * (quantiles / (1 - quantiles)) ** DISTANCE_POWER
+    return normal / lengths * distances
 
 
-def broad_scouts(box: Box, size: int, hints: Array, scatter: float, rng: Generator) -> Array:
-    """Scouts around each hint and the origin, and evenly over the axes that are compact.
+def broad_scouts(
+    box: Box, size: int, least_even: int, hints: Array, scatter: float, rng: Generator
+) -> Array:
+    """`size` scouts around each hint and the origin, and as many spread evenly over compact axes.
 
-    Each offset is multiplied by exp(scatter × a standard normal), to try other units than 1.
+    A compact box gets at least `least_even` of the even ones. Each offset is multiplied by
+    exp(scatter × a standard normal), in case the natural unit of x is far from 1.
     """
-    offsets = rings(size, box.dim, rng)
+    offsets = radial_offsets(size, box.dim, rng)
     offsets *= rng.lognormal(0, scatter, offsets.shape)
-    scouts = [centre + offsets for centre in [*hints, np.clip(0, *box)]]
+    around_origin = np.clip(0, *box) + offsets
+    scouts = [*(hint + offsets for hint in hints), around_origin]
+    if np.isfinite(box).all():
+        size = max(size, least_even)
     even = box.low + (box.high - box.low) * lattice(size, box.dim, rng)
-    if isfinite(even).any():
-        scouts.append(where(isfinite(even), even, scouts[-1]))
-    return concatenate(scouts)
+    compact = np.isfinite(even)
+    if compact.any():
+        # On its other axes, an even scout borrows the coordinates of one around the origin.
+        scouts.append(np.where(compact, even, np.resize(around_origin, even.shape)))
+    return np.concatenate(scouts)
 
 
 def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     """Scouts in a mode's own widths. Just outside a compact axis they wrap, as an angle would."""
-    x = mode.peak + mode.scale * rings(size, box.dim, rng)
+    x = mode.peak + mode.scale * radial_offsets(size, box.dim, rng)
     span = box.high - box.low
     past = x - x.clip(*box)  # how far outside the box, and on which side
-    # Those within a quarter of a span go back by a whole one. An open axis gives NaN: no move.
-    return x - np.nan_to_num(span * np.sign(past)) * (abs(past) < span / 4)
+    wraps = np.isfinite(span) & (abs(past) < WRAP_SHARE * span)
+    return np.where(wraps, x - span * np.sign(past), x)
 
 
-def only_a_floor(log_f: Array) -> bool:
-    """Whether the best of these values is flat, and far below zero, as a stand-in for -inf is."""
+def is_only_a_floor(log_f: Array) -> bool:
+    """Whether there are no values, or the highest are flat and so low that they may mean -inf."""
     top = log_f.max(initial=-inf)
-    near = log_f[log_f >= top - 10]
-    return top < FAR_BELOW_ZERO and all(near == top) and len(near) >= len(log_f) / 100
+    near = log_f[log_f >= top - NEAR_THE_TOP]
+    return top < FAR_BELOW_ZERO and all(near == top) and len(near) >= FLAT_SHARE * len(log_f)
 
 
-def find_density(target: Target, hints: Array, size: int, rng: Generator) -> Seen:
-    """Send out ever more scouts, ever more widely, until some land where f > 0."""
-    seen = visit(target, hints)
-    for attempt in range(11):
-        scouts = broad_scouts(target.box, size, hints, 1.5 * attempt, rng)
-        seen = joined([seen, visit(target, scouts)])
-        if not only_a_floor(seen.log_f):
+def find_density(target: Target, hints: Array, size: int, least_even: int, rng: Generator) -> Seen:
+    """Send out more and more scouts, farther and farther, until some land where f > 0."""
+    # We always try the origin, where a spike-and-slab prior has its spike.
+    seen = visit(target, np.vstack([hints, np.zeros(target.box.dim)]))
+    for attempt in range(FIRST_ATTEMPTS):
+        scouts = broad_scouts(target.box, size, least_even, hints, SCATTER_GROWTH * attempt, rng)
+        seen = join_rows([seen, visit(target, scouts)])
+        if not is_only_a_floor(seen.log_f):
             return seen
-        size = min(2 * size, 65_000)
+        size = min(2 * size, LARGEST_ATTEMPT)
     if all(seen.log_f < -ABSURD):
         raise SamplingError(
-            "found no positive density, near the origin or far from it. "
-            "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds"
+            "The search found no positive density, near the origin or far from it. "
+            "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds."
         )
     return seen
 
 
-def nearest(modes: list, x: Array) -> list:
-    """The mode that is fewest of its own widths from x, in a list. It is empty if there is none."""
-    return sorted(modes, key=lambda mode: norm((x - mode.peak) / mode.scale))[:1]
+PATH_POINTS = (0, 0.03, 0.1, 0.3, 0.5, 0.7, 1)  # where we look for a valley between two points
+SAME_HILL = 0.1  # Two points are on one hill if the path between them dips by less than this.
+NEGLIGIBLE = 9.0  # A mode with a log-mass this far below the heaviest gets no component.
+TOP_MODES = 32  # A new mode matters if it is not negligible, or is among this many heaviest...
+SEPARATION = 3.0  # ...and if a valley this deep and this many widths across separates it.
+MOST_NEIGHBOURS = 4  # We compare a scout with its 2 d nearest neighbours, up to this many.
+EXACT_NEIGHBOURS_DIM = 5  # With more axes, exact nearest neighbours take minutes to find.
+PLATEAU_NEIGHBOURS = 3  # We look for a level path from a scout to this many others of its height.
+NEEDLE_STEP = 1e-9  # A climb's first step, if nothing shows how narrow the mode may be.
 
 
-def valley(target: Target, x: Array, end: Array) -> float:
-    """How far the straight way from x to `end` dips, or how far x is above the end.
+def nearest_mode(modes: list[Mode], x: Array) -> Mode | None:
+    """The mode that is the fewest of its own widths from x."""
+    return min(modes, key=lambda mode: float(norm((x - mode.peak) / mode.scale)), default=None)
 
-    From the side of a hill to its top, both are 0.
+
+def valley_depth(target: Target, x: Array, end: Array) -> float:
+    """The deepest dip of the objective on the straight path from x to `end`.
+
+    If x is higher than `end`, that counts as a dip too. From a slope to its own top, the dip is 0.
     """
-    path = heights(target, x + np.outer([0, 0.03, 0.1, 0.3, 0.5, 0.7, 1], end - x))
+    path = objective(target, x + np.outer(PATH_POINTS, end - x))
     highest_so_far = np.maximum.accumulate(path).clip(max=path[-1])
     return max(*(highest_so_far - path), path[0] - path[-1])
 
 
-def weighty(modes: list, heaviest: Mode) -> list:
+def drop_negligible(modes: list[Mode], heaviest: Mode) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass >= heaviest.log_mass - NEGLIGIBLE]
 
 
-def record(target: Target, mode: Mode, modes: list) -> bool:
-    """Put a mode among the others, by mass, if it is new. Return whether it is a find."""
+def add_mode(target: Target, mode: Mode, modes: list[Mode]) -> bool:
+    """Insert a mode into the list, heaviest first, if it is new. Return whether it matters."""
     depth = widths_apart = inf
-    for known in nearest(modes, mode.peak):  # one, or none
+    if known := nearest_mode(modes, mode.peak):
         widths_apart = max(abs(mode.peak - known.peak) / np.minimum(mode.scale, known.scale))
         # Two climbs into one pole end at different heights, but within a width of each other.
         if widths_apart < 1:
             return False
-        depth = valley(target, mode.peak, known.peak)
+        depth = valley_depth(target, mode.peak, known.peak)
     if depth >= SAME_HILL:
         modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
-    least = min(modes[0].log_mass - NEGLIGIBLE, modes[:RANKED][-1].log_mass)
-    return min(depth, widths_apart) > CUT_OFF and mode.log_mass >= least
+    least_log_mass = min(modes[0].log_mass - NEGLIGIBLE, modes[:TOP_MODES][-1].log_mass)
+    return min(depth, widths_apart) > SEPARATION and mode.log_mass >= least_log_mass
 
 
-def follow_leads(target: Target, seen: Seen, first_new: int, modes: list, budget: int) -> list:
-    """Climb from the leads among the new scouts, until that is futile. Return the finds."""
-    x = seen.points
-    dim = target.box.dim
-    height = seen.log_f + log_gaps(target.box, x)
+def climb_from_scouts(
+    target: Target, seen: Seen, first_new: int, modes: list[Mode], budget: int
+) -> list[Mode]:
+    """Climb from the new scouts that are higher than their neighbours, the highest first.
+
+    The rows of `seen` from `first_new` on are the new scouts. Each new mode is added to `modes`,
+    and those that matter are also returned.
+    """
+    x, dim = seen.points, target.box.dim
+    heights = seen.log_f + log_barrier(target.box, x)
     unit = modes[0].scale if modes else np.ones(dim)
     # Each scout is its own nearest neighbour. A missing one has index m, and an infinite distance.
-    gaps, neighbours = spatial.KDTree(x / unit).query(x / unit, 1 + min(2 * dim, 4))
-    is_lead = height > np.append(height, -inf)[neighbours[:, 1:]].max(axis=1)
-    is_lead[height.argmax()] = True  # Even a plateau has one.
+    gaps, neighbours = spatial.KDTree(x / unit).query(
+        x / unit, 1 + min(2 * dim, MOST_NEIGHBOURS), eps=max(0, dim - EXACT_NEIGHBOURS_DIM)
+    )
+    is_local_maximum = heights > np.append(heights, -inf)[neighbours[:, 1:]].max(axis=1)
+    is_local_maximum[heights.argmax()] = True  # Even a plateau needs one climb.
     is_old = np.arange(len(x)) < first_new
-    leads = np.flatnonzero(is_lead & ~is_old)
+    starts = np.flatnonzero(is_local_maximum & ~is_old)
 
-    finds = []
-    futile_climbs = 0
-    for i in leads[np.argsort(-height[leads])]:
-        if futile_climbs >= 2 * (dim + 4) or target.count > budget:
+    found = []
+    wasted_climbs = 0
+    for i in starts[np.argsort(-heights[starts])]:
+        # We allow twice as many wasted climbs as the paper makes in all.
+        if wasted_climbs >= 2 * (dim + 4) or target.n_evaluations > budget:
             break
-        # Pass over a lead that is on a known hill. Or on a ridge or a plateau, where it is joined
-        # to scouts of about its height that have had their turn.
-        earlier = x[(abs(height - height[i]) < SAME_HILL) & (is_old | (height > height[i]))]
-        by_distance = norm((earlier - x[i]) / unit, axis=1).argsort()
-        ends = [mode.peak for mode in nearest(modes, x[i])] + list(earlier[by_distance[:3]])
-        if any(valley(target, x[i], end) < SAME_HILL for end in ends):
+        # Skip a scout that is on the hill of a known mode. Skip one on a ridge or a plateau too:
+        # there, a level path joins it to scouts of about its height that we have already tried.
+        is_level = abs(heights - heights[i]) < SAME_HILL
+        is_tried = is_old | (heights > heights[i])
+        others = x[is_level & is_tried]
+        nearest_first = norm((others - x[i]) / unit, axis=1).argsort()
+        ends = list(others[nearest_first[:PLATEAU_NEIGHBOURS]])
+        if known := nearest_mode(modes, x[i]):
+            ends.insert(0, known.peak)
+        if any(valley_depth(target, x[i], end) < SAME_HILL for end in ends):
             continue
         # The first step is half of the way to the nearest scout, if there is one.
-        step = np.nan_to_num(gaps[i, 1] / 2, posinf=1e-9) * unit
-        mode = climb(target, x[i], step)
-        if record(target, mode, modes):
-            finds.append(mode)
+        step = gaps[i, 1] / 2 if np.isfinite(gaps[i, 1]) else NEEDLE_STEP
+        mode = climb(target, x[i], step * unit)
+        if add_mode(target, mode, modes):
+            found.append(mode)
         else:
-            futile_climbs += 1
-    return finds
+            wasted_climbs += 1
+    return found
 
 
-def search(target: Target, hints: Array, config: Config, rng: Generator) -> tuple:
-    """Climb from each hint and the first scouts, and then send out waves of scouts.
+SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
+RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
+RUGGED_EFFORT = 0.2  # ...and gets at least this share of that budget.
+PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
+EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
+EVEN_GROWTH = 8  # ...and up to this many times as many in later waves.
+LOCAL_WAVE = 4  # A wave has this many times the first number of scouts around its modes...
+LOCAL_SCOUTS = 32  # ...and at least this many for each mode and axis.
+LARGEST_WAVE = 128  # the most broad scouts in a wave, for each of `Config.scouts`
 
-    Return the modes, heaviest first; the scouts; and whether the finds had come to an end.
-    """
-    size = config.scouts * target.box.dim**2
-    seen = find_density(target, hints, size, rng)
-    budget = target.count + SEARCH_BUDGET * config.scouts
-    modes: list = []
+
+class Findings(NamedTuple):
+    """What the search has found."""
+
+    modes: list[Mode]  # the heaviest first
+    seen: Seen  # the scouts
+    finished: bool  # False if it had to stop while it was still finding modes
+
+
+def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box) -> bool:
+    """Whether f is of a kind on which one small wave that finds nothing proves little."""
+    # A rugged density has many low maxima, and a high one may hide among them.
+    rugged = len(modes) - len(drop_negligible(modes, modes[0])) > RUGGED_MODES
+    # A plateau has no slope that leads to its other parts, so only more scouts can find them.
+    n_on_top = int(np.sum(seen.log_f == seen.log_f.max()))
+    sparse_plateau = 1 + FLAT_SHARE * len(seen.log_f) < n_on_top < PLATEAU_HITS
+    return rugged or (sparse_plateau and bool(np.isfinite(box).all()))
+
+
+def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
+    """Climb from each hint and from the first scouts, and then send out waves of scouts."""
+    box = target.box
+    size = config.scouts * box.dim**2
+    least_even = int(EVEN_SHARE * config.min_draws) if box.dim == 1 else 0
+    seen = find_density(target, hints, size, least_even, rng)
+    budget = target.n_evaluations + SEARCH_BUDGET * config.scouts
+    modes: list[Mode] = []
     for x in visit(target, hints).points:
-        # A hint may be on a needle, so the first steps are tiny.
-        record(target, climb(target, x, 1e-9 * abs(x) + 1e-12), modes)
-    follow_leads(target, seen, 0, modes, budget)
-    finds = modes
+        add_mode(target, climb(target, x, NEEDLE_STEP * abs(x) + 1e-12), modes)
+    climb_from_scouts(target, seen, 0, modes, budget)
+
+    found = modes
     for wave in range(config.waves):
-        # Look around the last wave's weighty finds, or failing those, the main mode.
-        centres = weighty(finds, modes[0]) or modes[:1]
-        each = max(4 * size // len(centres), 32 * target.box.dim)
-        scouts = [scouts_around(mode, target.box, each, rng) for mode in centres]
-        if wave:
-            broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
-            scouts.append(broad_scouts(target.box, broad, [], 0, rng))
+        # Look around the modes that the last wave found, or else around the heaviest.
+        centres = drop_negligible(found, modes[0]) or modes[:1]
+        n_each = max(LOCAL_WAVE * size // len(centres), LOCAL_SCOUTS * box.dim)
+        scouts = [scouts_around(mode, box, n_each, rng) for mode in centres]
+        # From the second wave on, look everywhere again too, with twice as many scouts each time.
+        if wave > 0:
+            n_broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
+            n_even = least_even * min(2**wave, EVEN_GROWTH)
+            no_hints = np.empty((0, box.dim))
+            scouts.append(broad_scouts(box, n_broad, n_even, no_hints, scatter=0, rng=rng))
         first_new = len(seen.points)
-        seen = joined([seen, visit(target, concatenate(scouts))])
-        finds = follow_leads(target, seen, first_new, modes, budget)
-        if target.count > budget:
+        seen = join_rows([seen, visit(target, np.concatenate(scouts))])
+        found = climb_from_scouts(target, seen, first_new, modes, budget)
+
+        if target.n_evaluations > budget:
             break
-        # One small wave without a find proves little among so many low maxima. Or in a box where
-        # few scouts have hit a plateau, as no slope leads to its other parts.
-        rugged = len(modes) - len(weighty(modes, modes[0])) > RANKED
-        # Sparse: over a hundredth of the scouts tie for the top, but they are still few.
-        on_top = np.sum(seen.log_f == seen.log_f.max())
-        sparse = isfinite(target.box).all() and 1 + len(seen.log_f) / 100 < on_top < PLATEAU_HITS
-        if not finds and not ((rugged or sparse) and target.count < RUGGED_EFFORT * budget):
-            return modes, seen, True
-    # The waves or the budget ran out. That is no cause for doubt if no waves were asked for.
-    return modes, seen, not config.waves
+        too_early = target.n_evaluations < RUGGED_EFFORT * budget
+        if not found and not (too_early and needs_more_scouts(modes, seen, box)):
+            return Findings(modes, seen, finished=True)
+    # The waves or the budget ran out. That needs no warning if the user asked for no waves.
+    return Findings(modes, seen, finished=config.waves == 0)
 
 
 # ---- A freer mixture ----
 #
 # Departure 4: warped coordinates, and three wide components.
-# No Gaussian lies above a heavy tail, or a pole at a bound, so there f / g has no bound at all.
-# *Warp* each axis by a logarithm, and both become tails that fall exponentially. Three very wide
-# Gaussians in such coordinates cover those, and they have a small share of every layer. A short run
-# draws too few from them to see the whole tail, so `start_afresh` also caches some points far out.
+# No Gaussian lies above a heavy tail, or above a pole at a bound, so there f / g has no bound at
+# all. If we warp each axis by a logarithm, both become tails that fall exponentially. Three very
+# wide Gaussians in such coordinates cover those tails, and they have a small share of every layer.
 
-WIDE_SCALES = (2, 8, 40)
-FULL_BEND = 100  # see `warp_at`
+WIDE_SCALES = (2, 8, 40)  # their standard deviations, in warped coordinates
+# The strengths of a warp: see `make_warp`. A weaker one keeps straight ridges straight.
+STRONG_WARP = 100.0
+WEAK_WARP = 0.5
+LINEAR_WARP = 1e-3  # In effect, this one only shifts and scales.
 
 
 class Warp(NamedTuple):
@@ -1002,164 +1257,200 @@ class Warp(NamedTuple):
 
     box: Box  # the bounds that shape the warp
     centre: Array  # (d,)
-    scale: Array  # (d,): an asinh is straight within this distance of the centre
+    scale: Array  # (d,): an asinh is nearly linear within this distance of the centre
 
-    def forward(self, x: Array) -> tuple:
-        """y, shape (m, d), and log |det dy/dx|, shape (m,)."""
-        x = x.clip(*interior(self.box))
-        low, high = self.box
-        has_low, has_high = isfinite(self.box)
-        bounded = has_low | has_high
-        logit = log(where(has_low, x - low, 1) / where(has_high, high - x, 1))
-        offset = x - self.centre
-        # The axes with no bound get an asinh, and the others keep their logit.
-        y = np.arcsinh(offset / self.scale, where=~bounded, out=logit)
-        slopes = where(bounded, 1 / (x - low) + 1 / (high - x), 1 / sqrt(offset**2 + self.scale**2))
-        return y, log(slopes).sum(axis=1)
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """y, shape (m, d), and the log-Jacobian log |det dy/dx|, shape (m,)."""
+        y, log_jacobian = np.empty(x.shape), np.zeros(len(x))
+        inner = interior(self.box)
+        for axis, (low, high) in enumerate(zip(*self.box)):
+            column = x[:, axis].clip(inner.low[axis], inner.high[axis])
+            if np.isfinite(low) or np.isfinite(high):
+                # y = log(x - low) - log(high - x), without the term of an infinite bound.
+                log_above = np.log(column - low) if np.isfinite(low) else 0
+                log_below = np.log(high - column) if np.isfinite(high) else 0
+                log_span = np.log(high - low) if np.isfinite(high - low) else 0
+                y[:, axis] = log_above - log_below
+                log_jacobian += log_span - log_above - log_below
+            else:
+                offset = column - self.centre[axis]
+                y[:, axis] = np.arcsinh(offset / self.scale[axis])
+                log_jacobian -= np.log(offset**2 + self.scale[axis] ** 2) / 2
+        return y, log_jacobian
 
     def backward(self, y: Array) -> Array:
-        low, high = self.box
-        has_low, has_high = isfinite(self.box)
-        between = low * special.expit(-y) + high * special.expit(y)
-        return np.select(
-            [has_low & has_high, has_low, has_high],
-            [between, low + exp(y), high - exp(-y)],
-            self.centre + self.scale * np.sinh(y),
-        )
+        """The points x (m, d) that map to y."""
+        x = np.empty(y.shape)
+        for axis, (low, high) in enumerate(zip(*self.box)):
+            column = y[:, axis]
+            if np.isfinite(low) and np.isfinite(high):
+                x[:, axis] = low * special.expit(-column) + high * special.expit(column)
+            elif np.isfinite(low):
+                x[:, axis] = low + np.exp(column)
+            elif np.isfinite(high):
+                x[:, axis] = high - np.exp(-column)
+            else:
+                x[:, axis] = self.centre[axis] + self.scale[axis] * np.sinh(column)
+        return x
 
 
-def warp_at(box: Box, centre: Array, width: Array, bend: float) -> Warp:
-    """A warp for mass of this centre and width. With a lesser bend, it keeps more ridges straight.
+def make_warp(box: Box, centre: Array, width: Array, strength: float) -> Warp:
+    """A warp for mass that has this centre and width.
 
-    It heeds the bounds within `bend` widths. At FULL_BEND, its asinh is straight for one width.
+    The strength does two things. The warp ignores any bound that is more than `strength` widths
+    away. And a strong warp's asinh is linear for one width, while a weak one's is linear for so
+    many that it bends only the far tails.
     """
-    near = abs(box - centre) < bend * width
-    near_box = Box(*where(near, box, [[-inf], [inf]]))
-    return Warp(near_box, centre, width * (FULL_BEND / bend) ** 2)
+    low = np.where(abs(box.low - centre) < strength * width, box.low, -inf)
+    high = np.where(abs(box.high - centre) < strength * width, box.high, inf)
+    return Warp(Box(low, high), centre, width * (STRONG_WARP / strength) ** 2)
+
+
+def wide_components(box: Box, centre: Array, width: Array) -> "Warped":
+    """The three wide Gaussians, for mass that has this centre and width."""
+    warp = make_warp(box, centre, width, STRONG_WARP)
+    means, _ = warp.forward(np.array([centre] * len(WIDE_SCALES)))
+    covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(box.dim))
+    return Warped(warp, mixture_from_covariances(np.ones(len(means)), means, covariances))
+
+
+def points_on_diagonals(warp: Warp, size: int, rng: Generator) -> Array:
+    """Points that are equally far out on every axis, where the wide components seldom draw.
+
+    We cache them, so that a second, much wider component of f cannot hide there.
+    """
+    offsets = radial_offsets(size, warp.box.dim, rng)
+    return warp.backward(np.sign(offsets) * norm(offsets, axis=1, keepdims=True))
 
 
 # Departure 5: full covariances.
 # Diagonal Gaussians follow a slanted ridge as a staircase follows a ramp. The paper gave up full
 # covariances because they are hard to truncate. But a warp takes the near bounds to infinity, and
-# the little that falls beyond a far one is rejected without an evaluation.
+# the little that falls beyond a far bound is rejected without an evaluation.
 
-STEP = 0.05  # of a mode's widths, for finite differences
-CHUNK = 2048  # JAX compiles again for each new shape, so points go through in chunks of one size
+JITTER = 1e-12  # Variances are raised by this share, so that rounding cannot stop Cholesky.
+DIFFERENCE_STEP = 0.05  # of a mode's widths, for the finite differences of its Hessian
+FIRST_STEP = 0.25  # of a mode's widths: short enough for `measure_widths` to start from
+MOST_HESSIANS = 32  # With more modes than this, their Hessians cost too many evaluations.
+ENDLESS = 1e10  # A ridge that is this many times as long as it is wide has no integral.
 
 
 class Gaussians(NamedTuple):
     """A mixture in which, under component k, z = W_k y - b_k is standard normal."""
 
-    log_weights: Array  # (K,)
-    whiteners: Array  # W, (K, d, d): lower triangular, with a positive diagonal
-    offsets: Array  # b, (K, d)
+    log_weights: JaxArray  # (K,)
+    whiteners: JaxArray  # W, (K, d, d): lower triangular, with a positive diagonal
+    offsets: JaxArray  # b, (K, d)
 
-    @jit
-    def log_components(self, y: Array) -> Array:
+    @jax.jit
+    def log_components(self, y: Array) -> jax.Array:
         """log(w_k det W_k N(z | 0, I)), shape (K, m)."""
-        peaks = self.whiteners.diagonal(axis1=1, axis2=2) / sqrt(2 * pi)
-        total = self.log_weights[:, None] + jnp.log(peaks).sum(axis=1, keepdims=True)
+        peaks = self.whiteners.diagonal(axis1=1, axis2=2) / np.sqrt(2 * pi)
+        total = jnp.log(peaks).sum(axis=1, keepdims=True) + self.log_weights[:, None]
         # One axis at a time, as an array of shape (K, d, m) is twice as slow.
         for axis in range(y.shape[1]):
             z = self.whiteners[:, axis] @ y.T - self.offsets[:, axis, None]
             total -= z**2 / 2
         return total
 
-    @jit
-    def log_prob(self, y: Array) -> Array:
+    @jax.jit
+    def log_prob(self, y: Array) -> jax.Array:
         return jax.nn.logsumexp(self.log_components(y), axis=0)
 
+    @jax.jit
+    def responsibilities(self, y: Array) -> jax.Array:
+        return jax.nn.softmax(self.log_components(y), axis=0)
+
+    @jax.jit
+    def densest_component(self, y: Array) -> jax.Array:
+        return self.log_components(y).argmax(axis=0)
+
     def draw(self, size: int, rng: Generator) -> Array:
-        """Points (size, d): y = W⁻¹ (z + b)."""
-        k = rng.choice(len(self.offsets), size, p=exp(self.log_weights))
-        roots = inv(self.whiteners)
-        return np.einsum("mij,mj->mi", roots[k], rng.normal(self.offsets[k]))
+        """Points (size, d), grouped by component: y = W⁻¹ (z + b)."""
+        sizes = rng.multinomial(size, special.softmax(self.log_weights))
+        groups = [
+            root @ (rng.standard_normal((len(offset), n_points)) + offset[:, None])
+            for root, offset, n_points in zip(np.linalg.inv(self.whiteners), self.offsets, sizes)
+        ]
+        return np.hstack(groups).T
 
-    def padded(self, least: int) -> "Gaussians":
-        """The same mixture, filled up to one of a few sizes with components of weight zero."""
-        count = len(self.log_weights)
-        size = max(least, 2 ** (count - 1).bit_length())  # the next power of two
-        full = rows_of(self, np.arange(size) % count)
-        full.log_weights[count:] = -inf
-        return full
+    def padded(self, least: int = 0) -> "Gaussians":
+        """The same mixture, filled up to `padded_size` or `least` with components of weight 0."""
+        n_components = len(self.log_weights)
+        rows = np.arange(max(least, padded_size(n_components)))
+        full = take_rows(self, rows % n_components)
+        return full._replace(log_weights=np.where(rows < n_components, full.log_weights, -inf))
 
 
-def centred(weights: Array, means: Array, whiteners: Array) -> Gaussians:
+def mixture_from_whiteners(weights: Array, means: Array, whiteners: Array) -> Gaussians:
     """The mixture in which z = W_k (y - μ_k). The weights need not sum to 1."""
     offsets = np.einsum("kij,kj->ki", whiteners, means)
-    return Gaussians(log(weights / weights.sum()), whiteners, offsets).padded(4)
+    return Gaussians(np.log(weights / weights.sum()), whiteners, offsets)
 
 
-def gaussians(weights: Array, means: Array, covariances: Array) -> Gaussians:
+def mixture_from_covariances(weights: Array, means: Array, covariances: Array) -> Gaussians:
     """The mixture with these weights (K,), means (K, d) and covariances (K, d, d)."""
-    jitter = 1 + 1e-12 * np.eye(means.shape[1])
-    whiteners = np.tril(inv(cholesky(covariances * jitter)))
-    return centred(weights, means, whiteners)
+    roots = np.linalg.cholesky(covariances * (1 + JITTER * np.eye(means.shape[1])))
+    return mixture_from_whiteners(weights, means, np.tril(np.linalg.inv(roots)))
 
 
-def in_chunks(function: Callable, x: Array) -> Array:
-    """A function of points, a chunk at a time. The last chunk is filled up with repeats."""
-    chunks = np.resize(x, (len(x) // CHUNK + 1, CHUNK, x.shape[1]))
-    return concatenate(list(map(function, chunks)))[: len(x)]
+# A large mixture gets smaller chunks, with at most this many values of z in each (K × d × points).
+# Larger ones take several times as long for each value.
+MOST_VALUES = 128 * CHUNK
 
 
 @dataclass(eq=False)
 class Warped:
-    """A proposal g: a mixture in coordinates of its own."""
+    """A proposal g: a mixture of Gaussians in the coordinates of a warp."""
 
     warp: Warp
-    mixture: Gaussians
+    mixture: Gaussians  # An old pickle may hold a `TruncatedMixture`, which is never refined.
 
     def log_prob(self, x: Array) -> Array:
-        y, log_slope = self.warp.forward(x)
-        return in_chunks(jax.device_put(self.mixture).log_prob, y) + log_slope
+        y, log_jacobian = self.warp.forward(x)
+        mixture = self.mixture.padded()
+        chunk_size = min(CHUNK, MOST_VALUES // (len(mixture.log_weights) * y.shape[1]))
+        return apply_in_chunks(mixture.log_prob, y, chunk_size) + log_jacobian
 
     def draw(self, size: int, rng: Generator) -> Array:
         return self.warp.backward(self.mixture.draw(size, rng))
 
 
-def wide_components(box: Box, centre: Array, scale: Array) -> Warped:
-    """Departure 4's Gaussians, for mass at this centre."""
-    warp = warp_at(box, centre, scale, FULL_BEND)
-    means, _ = warp.forward(np.array([centre] * 3))
-    covariances = np.multiply.outer(np.square(WIDE_SCALES), np.eye(box.dim))
-    return Warped(warp, gaussians(np.ones(3), means, covariances))
-
-
-def covariance_at(target: Target, mode: Mode) -> Array:
+def measure_covariance(target: Target, mode: Mode) -> Array:
     """A mode's covariance (d, d), from its widths along the principal axes of its Hessian."""
 
     def height(z: Array) -> float:
-        return heights(target, mode.peak + z * mode.scale)[0]
+        return objective(target, mode.peak + z * mode.scale)[0]
 
     def gradient(z: Array) -> Array:
-        return optimize.approx_fprime(z, height, STEP)
+        return optimize.approx_fprime(z, height, DIFFERENCE_STEP)
 
-    hessian = np.atleast_2d(optimize.approx_fprime(0 * mode.peak, gradient, STEP))
-    # The rows are the principal axes, in x's units, and short enough for `spread` to start from.
-    axes = eigh(where(isfinite(hessian), hessian, 0)).eigenvectors.T * mode.scale / 4
-    widths = spread(target, mode.peak, mode.height, axes)
-    if widths.max() > 1e10:
+    at_peak = np.zeros(target.box.dim)  # z is the offset from the peak, in the mode's widths.
+    hessian = np.atleast_2d(optimize.approx_fprime(at_peak, gradient, DIFFERENCE_STEP))
+    directions = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0)).eigenvectors.T
+    axes = directions * mode.scale * FIRST_STEP
+    widths = measure_widths(target, mode.peak, mode.top, axes)
+    if widths.max() > ENDLESS:
         raise SamplingError(IMPROPER)
     return (axes.T * widths**2) @ axes
 
 
-def first_proposals(target: Target, modes: list, most: int) -> tuple:
+def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple[Warped, Warped]:
     """An equal mixture, with a Gaussian on each rung of each mode; and the wide components."""
     peaks, covariances = [], []
     for mode in modes:
-        smooth = len(mode.rungs) == 1 and len(modes) <= RANKED
+        has_hessian = len(mode.rungs) == 1 and len(modes) <= MOST_HESSIANS  # A pole has none.
         for rung in reversed(mode.rungs):
             peaks.append(mode.peak)
-            covariances.append(covariance_at(target, mode) if smooth else np.diag(rung**2))
-    del peaks[most:], covariances[most:]
-    centre = peaks[0]
-    sigma = sqrt(covariances[0].diagonal())
-    # This warp is as good as straight: it only moves and scales.
-    warp = warp_at(target.box, centre, sigma, bend=1e-3)
-    means, _ = warp.forward(np.array(peaks))
-    mixture = gaussians(np.ones(len(means)), means, covariances / np.outer(warp.scale, warp.scale))
-    return Warped(warp, mixture), wide_components(target.box, centre, sigma)
+            covariances.append(
+                measure_covariance(target, mode) if has_hessian else np.diag(rung**2)
+            )
+    centre, width = peaks[0], np.sqrt(covariances[0].diagonal())
+    warp = make_warp(target.box, centre, width, LINEAR_WARP)
+    means, _ = warp.forward(np.array(peaks[:most]))
+    warped_covariances = np.array(covariances[:most]) / np.outer(warp.scale, warp.scale)
+    mixture = mixture_from_covariances(np.ones(len(means)), means, warped_covariances)
+    return Warped(warp, mixture), wide_components(target.box, centre, width)
 
 
 # ---- The stack ----
@@ -1168,558 +1459,835 @@ def first_proposals(target: Target, modes: list, most: int) -> tuple:
 # In Algorithm 1, one bad point raises Ĉ for every later candidate, and shows that some of the
 # earlier draws were wrong. The stack needs no Ĉ until the end.
 #
-# Rejection sampling throws points evenly under the graph of C g, and keeps those under f. Picture
-# it the other way round: the envelope G stays still, and f swells beneath it, so that at *time* T
-# it has become T f. (This is not the paper's T.) A point at x with altitude v is swallowed, or
-# *arrives*, at the time τ = v / f(x). So long as T f stays under G, points arrive at random from
-# all over f: in order of time, they are independent draws. f first touches G at T = min G / f.
-# That is line 10's supremum upside down, and like Ĉ it is an estimate, from the points seen.
+# Rejection sampling scatters points evenly under the graph of C g, and keeps those under f. Picture
+# it the other way round: the envelope G stays still, and f grows beneath it, so that at time T it
+# has become T f. (This is not the paper's T.) A point at x with height v arrives when T f reaches
+# it, at the time τ = v / f(x). While T f stays under G, points arrive at random from all over f: in
+# order of time, they are independent draws. T f first touches G at T = min G / f, the time that the
+# run has *reached*. That is the reciprocal of line 10's supremum, and like Ĉ it is an estimate,
+# from the points seen. Points with τ up to that time are the draws, and the others *wait*.
 #
-# If fewer than n points have arrived by then, we need more room. So we lay m g on top of G, for a
-# proposal g and a *mass* m, and throw points into this new *layer* alone: a Poisson number with
-# mean m, each at x ~ g, with altitude v = G(x) + u m g(x). With a Poisson number, what lies in one
-# layer says nothing of what lies in the next. So we may choose m and g after looking at all the
+# For example, say that three points have τ = 2, 5 and 9, and min G / f is 6. Then the first two are
+# draws. The third becomes a draw too, if we later raise G until min G / f is 9.
+#
+# If fewer than n points have arrived by then, we need a higher envelope. So we lay λ g on top of G,
+# for a proposal g and a mass λ, and scatter points in this new layer alone: a Poisson number with
+# mean λ, each at x ~ g, with height v = G(x) + u λ g(x). With a Poisson number, what lies in one
+# layer says nothing about what lies in the next. So we may choose λ and g after looking at all the
 # points below, and the whole is still an even scatter under the new G. (Maddison, "A Poisson
 # process model for Monte Carlo", 2016, has this view of sampling.)
 #
-# A new point may show a *hole*, where G is lower than we thought, and so set T back. But no point
-# is lost. Those that arrive after T only wait, until a small layer has filled the hole.
+# A new point may show that G / f is lower somewhere than we thought, and so set the time back. Some
+# draws then wait again, until a small layer has raised G there. The first n arrivals do not depend
+# on the layers that revealed them. So they are exact if G ≥ T f holds everywhere at the end, and
+# otherwise they lack only the part of f that lies above G / T.
+#
+# The cache has two uses. A random sample of the candidates estimates integrals, and the points with
+# the lowest G / f decide the time.
 
-CACHE_SIZE = 250_000  # candidates. Of a larger stack we cache a random share, drawn by ticket...
-WORST_COVERED = 30_000  # ...and this many that f comes nearest to touching.
-
-# G = Σ m g, as a mass m for each proposal g. Counters add up as layers do, so a layer is one too.
-Stack: Any = Counter
+CACHE_SIZE = 250_000  # Of more candidates than this, we cache a random sample of this size...
+WORST_COVERED = 30_000  # ...and this many that have the lowest G / f.
 
 
-def scaled(stack: Stack, mass: float) -> Stack:
-    """The stack of the same shape with this total mass: the number of candidates to expect."""
-    return Stack({g: m / stack.total() * mass for g, m in stack.items()})
+class Density(Protocol):
+    """A proposal, as the stack sees it: a normalised density that we can draw from."""
+
+    def log_prob(self, x: Array) -> Array: ...
+
+    def draw(self, size: int, rng: Generator) -> Array: ...
+
+
+Stack = Mapping[Density, float]  # G = Σ λ g, as the mass λ of each proposal g
+
+
+def total_mass(stack: Stack) -> float:
+    """∫G, which is the mean number of candidates under G."""
+    return sum(stack.values())
+
+
+def rescale(stack: Stack, mass: float) -> Stack:
+    """The stack of the same shape, with this total mass."""
+    return {g: old_mass / total_mass(stack) * mass for g, old_mass in stack.items()}
+
+
+def add_stacks(below: Stack, top: Stack) -> Stack:
+    return {g: below.get(g, 0) + top.get(g, 0) for g in [*below, *top]}
+
+
+def log_sum(terms: list[Array]) -> Array:
+    """log Σ exp(term). It is several times as fast as SciPy's `logsumexp`."""
+    largest = np.max(terms, axis=0)
+    # Where the largest term is infinite the sum is NaN, and `fmax` returns that term.
+    return np.fmax(largest, largest + np.log(sum(np.exp(term - largest) for term in terms)))
 
 
 def log_envelope(stack: Stack, x: Array) -> Array:
     """log G(x), shape (m,)."""
-    total = np.full(len(x), -inf)
-    for g, mass in stack.items():
-        total = logaddexp(total, log(mass) + g.log_prob(x))
-    return total
+    return log_sum([np.log(mass) + g.log_prob(x) for g, mass in stack.items()])
 
 
 def draw_from(stack: Stack, size: int, rng: Generator) -> Array:
     """Points (size, d) from G, grouped by proposal."""
-    counts = rng.multinomial(size, list(scaled(stack, 1).values()))
-    return concatenate([g.draw(count, rng) for g, count in zip(stack, counts)])
+    sizes = rng.multinomial(size, list(rescale(stack, 1).values()))
+    return np.concatenate([g.draw(n_points, rng) for g, n_points in zip(stack, sizes)])
 
 
 class Arrivals(NamedTuple):
-    """The candidates at which f > 0, and the times at which they are swallowed."""
+    """One layer's candidates at which f > 0, in order of τ. Some are draws, and some wait."""
 
     points: Array  # (m, d)
     log_f: Array  # (m,)
     log_times: Array  # (m,): log τ
 
 
-class Cached(NamedTuple):
-    """The paper's A ∪ R, and the search's points, each with the time at which f touches G there."""
+class PointCache(NamedTuple):
+    """The paper's A ∪ R, and the points of the search."""
 
     points: Array  # (m, d)
-    log_f: Array  # (m,), as are the rest
-    log_touch: Array  # log(G / f)
-    tickets: Array  # uniform on (0, 1) for a candidate, and infinite for any other point
+    log_f: Array  # (m,)
+    log_cover: Array  # (m,): log(G / f), the time at which T f touches G at this point
+    # (m,): uniform on (0, 1). The points with the lowest form the random sample. A point that was
+    # not drawn from G has inf, so it is never in that sample, and has no importance weight.
+    priorities: Array
 
 
 class Run(NamedTuple):
     """What the rounds so far have produced."""
 
     stack: Stack
-    cache: Cached
-    arrivals: Arrivals
-    n_candidates: int = 1  # These start at 1, so that their ratio is never 0 / 0.
+    cache: PointCache
+    arrivals: tuple[Arrivals, ...] = ()
+    n_candidates: int = 1  # This and the next start at 1, so that their ratio is never 0 / 0.
     n_in_box: int = 1
+    checks_passed: tuple[bool, ...] = ()  # the outcome of each final check: see departure 12
 
-    def log_time(self) -> float:
+    def log_time_reached(self) -> float:
         """log T, for the last T at which G ≥ T f at every cached point."""
-        return self.cache.log_touch.min()
+        return self.cache.log_cover.min()
 
     def arrived_by(self, log_time: float) -> int:
-        return int(np.count_nonzero(self.arrivals.log_times <= log_time))
+        return sum(int(each.log_times.searchsorted(log_time, "right")) for each in self.arrivals)
 
     def n_draws(self) -> int:
-        return self.arrived_by(self.log_time())
+        return self.arrived_by(self.log_time_reached())
 
-    def log_masses(self) -> Array:
-        """The part of ∫f that each cached point stands for: f / G, if all candidates are cached."""
-        share = min(1, CACHE_SIZE / self.stack.total())
-        return where(self.cache.tickets < share, -self.cache.log_touch - log(share), -inf)
-
-
-def bare_ground(points: Array, log_f: Array) -> Run:
-    """A run with no layers yet, that knows f at these points."""
-    never = np.full(len(points), inf)  # f touches G = 0 at once, and no ticket is drawn for these.
-    no_arrivals = rows_of(Arrivals(points, log_f, never), [])
-    return Run(Stack(), Cached(points, log_f, -never, never), no_arrivals)
+    def log_weights(self) -> Array:
+        """The importance weights f / G of the cached candidates. Their sum estimates ∫f."""
+        share = min(1, CACHE_SIZE / total_mass(self.stack))  # of the candidates that are cached
+        return np.where(self.cache.priorities < share, -self.cache.log_cover - np.log(share), -inf)
 
 
-def lay(run: Run, layer: Stack, target: Target, rng: Generator) -> Run:
-    """As Alg. 1, lines 7-13: put a layer on the stack, and fill it with candidates."""
-    drawn = draw_from(layer, rng.poisson(layer.total()), rng)
+def empty_run(points: Array, log_f: Array) -> Run:
+    """A run with no layers yet, so G = 0, that knows f at these points."""
+    size = len(points)
+    return Run({}, PointCache(points, log_f, np.full(size, -inf), np.full(size, inf)))
+
+
+class Candidates(NamedTuple):
+    """The points of one new layer."""
+
+    arrivals: Arrivals
+    cache: PointCache
+    n_candidates: int  # those with f = 0 included
+    n_in_box: int
+
+
+def scatter_points(below: Stack, top: Stack, target: Target, rng: Generator) -> Candidates:
+    """As Alg. 1, lines 7-13: scatter points evenly in a layer, `top`, that lies on a stack."""
+    drawn = draw_from(top, rng.poisson(total_mass(top)), rng)
     x, log_f = visit(target, drawn)
-    stack = run.stack + layer
-    # G / f and m g / f, as two rows. A proposal that is in both is evaluated only once.
-    masses = {g: [[run.stack[g]], [layer[g]]] for g in stack}
-    log_below, log_thickness = log_envelope(masses, x) - log_f
-    log_u = log(rng.random(len(x)))
-    # τ = (G + u m g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
-    log_times = logaddexp(log_below, log_u + log_thickness)
-    arrivals = joined([run.arrivals, Arrivals(x, log_f, log_times)])
+    # Evaluate each proposal once, and form two sums: the layer's thickness λ g at each x, and the
+    # height G of the stack below it, in units of that thickness.
+    log_g = {g: g.log_prob(x) for g in add_stacks(below, top)}
+    log_thickness = log_sum([np.log(mass) + log_g[g] for g, mass in top.items()])
+    base = sum(mass * np.exp(log_g[g] - log_thickness) for g, mass in below.items())
+    # τ = (G + u λ g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
+    u = rng.random(len(x))
+    log_times = np.log(base + u) + log_thickness - log_f
+    log_cover = np.log(base + 1) + log_thickness - log_f
+    return Candidates(
+        arrivals=take_rows(Arrivals(x, log_f, log_times), log_times.argsort()),
+        cache=PointCache(x, log_f, log_cover, priorities=rng.random(len(x))),
+        n_candidates=len(drawn),
+        n_in_box=target.box.contains(drawn).sum(),
+    )
 
-    # The layer raises G at the old points too.
+
+def extend_run(run: Run, top: Stack, log_cover: Array, new: Candidates) -> Run:
+    """Add a layer and its points. `log_cover` is the new log(G / f) at the old cached points."""
+    stack = add_stacks(run.stack, top)
+    cache = join_rows([run.cache._replace(log_cover=log_cover), new.cache])
+    kept = cache.priorities < CACHE_SIZE / total_mass(stack)
+    last = min(WORST_COVERED, len(kept) - 1)
+    kept[cache.log_cover.argpartition(last)[: last + 1]] = True
+    return run._replace(
+        stack=stack,
+        cache=take_rows(cache, np.flatnonzero(kept)),
+        arrivals=(*run.arrivals, new.arrivals),
+        n_candidates=run.n_candidates + new.n_candidates,
+        n_in_box=run.n_in_box + new.n_in_box,
+    )
+
+
+def lay(run: Run, top: Stack, target: Target, rng: Generator) -> Run:
+    """Put a layer on top of the stack, and fill it with candidates."""
     old = run.cache
-    raised = logaddexp(old.log_touch, log_envelope(layer, old.points) - old.log_f)
-    new = Cached(x, log_f, logaddexp(log_below, log_thickness), rng.random(len(x)))
-    cache = joined([old._replace(log_touch=raised), new])
-
-    # Keep a random share of the cache, and the points that are worst covered.
-    kept = cache.tickets < CACHE_SIZE / stack.total()
-    worst = min(WORST_COVERED, len(kept) - 1)
-    kept[cache.log_touch.argpartition(worst)[: worst + 1]] = True
-    n_in_box = run.n_in_box + target.box.contains(drawn).sum()
-    return Run(stack, rows_of(cache, kept), arrivals, run.n_candidates + len(drawn), n_in_box)
+    log_cover = log_sum([old.log_cover, log_envelope(top, old.points) - old.log_f])
+    return extend_run(run, top, log_cover, scatter_points(run.stack, top, target, rng))
 
 
 # ---- The next layer: the paper's step, on what is still uncovered ----
 #
-# To reach a time T, the stack must yet cover the *rest*, (T f - G)₊. We treat that as the paper
-# treats f: fit a mixture g to it by EM, and refine g so as to lower the highest ratio rest / g.
-# That ratio is then the mass to lay.
+# To reach a time T, the stack must still cover the residual, max(0, T f - G). We treat the residual
+# as the paper treats f: fit a mixture g to it by EM, and refine g so as to lower the highest ratio
+# residual / g. That ratio is then the mass to lay. `design_layer`, at the end, joins the steps.
+
+TIME_ITERATIONS = 6  # of a fixed-point iteration, which converges fast
+SPARE_DRAWS = 20  # We aim for this many extra. A larger margin costs more than another round.
 
 
-class Rest(NamedTuple):
-    """The cached points at which the rest is positive."""
+class Residual(NamedTuple):
+    """The cached points at which T f - G is positive."""
 
     points: Array  # (m, d)
-    log_rest: Array  # (m,)
-    log_masses: Array  # (m,): the part of the rest's integral that each point stands for
+    log_values: Array  # (m,): log(T f - G)
+    log_weights: Array  # (m,): importance weights, (T f - G) / G
 
     def mass(self) -> float:
-        return exp(self.log_masses).sum()
+        """An estimate of the residual's integral: the mass that a perfect layer would need."""
+        return np.exp(self.log_weights).sum()
 
 
-def rest_at(run: Run, log_time: Array) -> Rest:
-    points, log_f, log_touch, _ = run.cache
-    # T is one time for all points, or one for each.
-    # The rest is f times the excess, T - G / f. Where that is negative, its log is NaN.
-    log_excess = log_time + log(-np.expm1(log_touch - log_time))
-    rest = Rest(points, log_excess + log_f, log_excess + run.log_masses())
-    return rows_of(rest, log_excess > -inf)
+def compute_residual(run: Run, log_time: float) -> Residual:
+    cache = run.cache
+    # The residual is f times the excess, T - G / f. Where that is negative, its log is NaN.
+    log_excess = log_time + np.log(-np.expm1(cache.log_cover - log_time))
+    everywhere = Residual(cache.points, log_excess + cache.log_f, log_excess + run.log_weights())
+    return take_rows(everywhere, log_excess > -inf)
 
 
-def time_for(goal: int, run: Run) -> float:
-    """log T, for the T by which `goal` draws should have arrived. Arrivals grow about as T does."""
-    log_time = run.log_time()
-    for _ in range(6):
-        expected = 1 + run.arrived_by(log_time) + rest_at(run, log_time).mass()
-        # Aim for a few draws more. A large allowance for bad luck costs more than another round.
-        log_time += log((goal + 20) / expected)
-    return max(log_time, np.nextafter(run.log_time(), inf))
+def log_time_for(n_draws: float, run: Run) -> float:
+    """log T, for the T by which this many draws should arrive. Arrivals grow about as T does."""
+    log_time = run.log_time_reached()
+    for _ in range(TIME_ITERATIONS):
+        expected = 1 + run.arrived_by(log_time) + compute_residual(run, log_time).mass()
+        log_time += np.log((n_draws + SPARE_DRAWS) / expected)
+    return max(log_time, np.nextafter(run.log_time_reached(), inf))
+
+
+class Layer(NamedTuple):
+    """A layer that is being designed. All of its parts share the warp of g."""
+
+    g: Warped  # the fit to the residual
+    mass: float  # of g
+    patches: Warped | None = None  # one component for each patch: see departure 8
+    probes: tuple[Warped, ...] = ()  # see departure 9
+    probe_mass: int = 0  # of each of those
+
+    def parts(self) -> list[tuple[Gaussians, float]]:
+        """Each mixture, with its mass."""
+        parts = [(self.g.mixture, self.mass)]
+        if self.patches:
+            parts.append((self.patches.mixture, PATCH_MASS * len(self.patches.mixture.offsets)))
+        return parts + [(probe.mixture, self.probe_mass) for probe in self.probes]
+
+    def cost(self) -> float:
+        """The mean number of candidates."""
+        return sum(mass for _, mass in self.parts())
+
+    def merged(self) -> Warped:
+        """All the parts as one proposal, which is faster to evaluate than each on its own."""
+        weighted = [
+            mixture._replace(log_weights=mixture.log_weights + np.log(mass / self.cost()))
+            for mixture, mass in self.parts()
+        ]
+        whole = join_rows(weighted)
+        return Warped(self.g.warp, take_rows(whole, np.asarray(whole.log_weights) > -inf))
+
+    def ready_to_lay(self, wide: Warped, wide_weight: float) -> Stack:
+        """The merged parts, and departure 4's wide components with their small share."""
+        top: dict[Density, float] = {self.merged(): self.cost()}
+        if wide_weight > 0:
+            top[wide] = wide_weight * self.cost()
+        return top
 
 
 # Departure 7: a fit that suits any scale.
-# The cached points already follow G, so with the paper's weights f, EM fits the product f G, which
-# is too narrow. We weigh by rest / G. In refinement, a step of 0.1 is too large for a narrow
-# density and too small for a wide one, so we step in each component's own z, at a rate that falls.
-# And once the ratios are close, the paper's loss is nearly their mean, and leaves their peaks
-# standing. So ours is ⟨softmax(β α), α⟩, with a β that rises.
+# The cached points already follow G. So with the paper's weights f, EM fits the product f G, which
+# is too narrow. We use importance weights instead: the residual divided by G. In refinement, a step
+# of 0.1 is too large for a narrow density and too small for a wide one, so we step in each
+# component's own standardised coordinates z, at a rate that falls. And once the ratios are close
+# together, the paper's loss is nearly their mean, and no longer lowers the highest. So our loss is
+# ⟨softmax(β α), α⟩, with an inverse temperature β that rises.
 
-FEW_POINTS = 25  # no fit is made to fewer
+RESAMPLED_POINTS = 2048  # in one fit by EM
+FEW_POINTS = 25  # We make no fit to fewer points than this.
+NARROWEST = 1000  # K components are each at least 1 / (this × K) as wide as all of the points.
+MAD_TO_SIGMA = 1.5  # A normal's σ is about this many median absolute deviations.
 
 
-def em(x: Array, warp: Warp, count: int, slots: int, rng: Generator) -> Warped:
+def fit_in_warp(x: Array, warp: Warp, n_components: int, capacity: int, rng: Generator) -> Warped:
     """As `fit_mixture`, with full covariances, in a warp's coordinates, for unweighted points."""
     y, _ = warp.forward(x)
-    unit = y.std(axis=0) + TINY
-    least_covariance = np.diag(unit / count / 1000) ** 2
-    responsibilities = kmeans_plus_plus(y / unit, np.ones(len(y)), count, rng)
+    # Second moments lose digits unless the points are standardised first.
+    centre, unit = y.mean(axis=0), y.std(axis=0) + TINY
+    z = (y - centre) / unit
+    products = np.einsum("mi,mj->mij", z, z)
+    least_covariance = np.eye(z.shape[1]) / (NARROWEST * n_components) ** 2
+    responsibilities = kmeans_plus_plus(z, np.ones(len(y)), n_components, rng)
     for _ in range(EM_STEPS):
         # The M-step.
         totals = responsibilities.sum(axis=1) + TINY
-        shares = responsibilities / totals[:, None]
-        means = shares @ y
-        offsets = y.T - means[..., None]  # (K, d, m)
-        covariances = (shares[:, None] * offsets) @ offsets.mT
-        mixture = gaussians(totals, means, covariances + least_covariance).padded(slots)
+        means = responsibilities @ z / totals[:, None]
+        second_moments = np.tensordot(responsibilities, products, 1) / totals[:, None, None]
+        covariances = second_moments - means[:, :, None] * means[:, None] + least_covariance
+        mixture = mixture_from_covariances(
+            totals, centre + unit * means, covariances * np.outer(unit, unit)
+        )
         # The E-step.
-        responsibilities = softmax(mixture.log_components(y), axis=0)[:count]
+        responsibilities = np.asarray(mixture.padded(capacity).responsibilities(y))[:n_components]
     return Warped(warp, mixture)
 
 
-def fitted(rest: Rest, box: Box, slots: int, rng: Generator) -> Warped:
-    """As Alg. 1, line 16: a new g, fitted to points that are picked by their masses."""
-    # The heaviest few points get the same odds, so that one of them cannot rule.
-    cap = np.sort(rest.log_masses)[-FEW_POINTS]
-    odds = softmax(rest.log_masses.clip(max=cap))
-    x = rng.choice(rest.points, CHUNK, p=odds)
-    # K' leaves each component 15 d points, as in the paper. Its log₂ |A| are too few for a ring.
-    effective_size = 1 / (odds @ odds)
-    count = int(np.clip(effective_size / (POINTS_PER_AXIS * box.dim), 1, slots))
+def fit_residual(residual: Residual, box: Box, capacity: int, rng: Generator) -> Warped:
+    """As Alg. 1, line 16: a new g of at most `capacity` components, by resampling and EM."""
+    # We give the few heaviest points equal weights, so that no single one can dominate the fit.
+    cap = np.sort(residual.log_weights)[-FEW_POINTS]
+    weights = special.softmax(residual.log_weights.clip(max=cap))
+    x = rng.choice(residual.points, RESAMPLED_POINTS, p=weights)
+    # K' leaves each component 15 d points, as in the paper. We drop its other limit, log₂ |A|,
+    # because a curved ridge needs more components.
+    effective_size = 1 / (weights @ weights)
+    n_components = int(np.clip(effective_size / (POINTS_PER_AXIS * box.dim), 1, capacity))
     centre = np.median(x, axis=0)
-    width = 1.5 * np.median(abs(x - centre), axis=0) + NEAREST
+    width = MAD_TO_SIGMA * np.median(abs(x - centre), axis=0) + NEAREST
     # A warp straightens some ridges and bends others, so we try two, and keep the likelier fit.
-    warps = [warp_at(box, centre, width, bend) for bend in (0.5, FULL_BEND)]
-    fits = [em(x, warp, count, slots, rng) for warp in warps]
+    warps = [make_warp(box, centre, width, strength) for strength in (WEAK_WARP, STRONG_WARP)]
+    fits = [fit_in_warp(x, warp, n_components, capacity, rng) for warp in warps]
     return max(fits, key=lambda g: g.log_prob(x).sum())
 
 
-def moved(mixture: Gaussians, step: Gaussians) -> Gaussians:
+def choose_capacity(g: Warped, config: Config) -> int:
+    """The most components that a new fit may have. It is never fewer than g has."""
+    return max(padded_size(len(g.mixture.offsets)), config.slots[0] * min(g.warp.box.dim, 2))
+
+
+def move_components(mixture: Gaussians, step: Gaussians) -> Gaussians:
     """Add a step to each log w, and turn each z into M z - a, where M is near I and a is near 0."""
     identity = jnp.eye(mixture.offsets.shape[1])
     # M is lower triangular, with a positive diagonal, so M W is too.
-    turns = jnp.tril(step.whiteners, -1) + identity * jnp.exp(step.whiteners)
+    matrices = jnp.tril(step.whiteners, -1) + identity * jnp.exp(step.whiteners)
     return Gaussians(
         jax.nn.log_softmax(mixture.log_weights + step.log_weights),
-        turns @ mixture.whiteners,
-        jnp.einsum("kij,kj->ki", turns, mixture.offsets) + step.offsets,
+        matrices @ mixture.whiteners,
+        jnp.einsum("kij,kj->ki", matrices, mixture.offsets) + step.offsets,
     )
 
 
-@jit
-def descend_sharply(
-    mixture: Gaussians, memory: tuple, y: Array, log_rest: Array, rate: float, beta: float
-) -> tuple:
-    """As `descend`. The gradient is with respect to a step, taken where that step is zero."""
+class Schedule(NamedTuple):
+    """The inputs of a refinement, with one row for each gradient step."""
 
-    def loss(step: Gaussians) -> Array:
-        log_ratio = log_rest - moved(mixture, step).log_prob(y)
-        return jax.nn.softmax(beta * log_ratio) @ log_ratio
-
-    gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
-    step, memory = optax.adabelief(rate, eps=1e-5).update(gradient, memory)
-    return moved(mixture, step), memory
+    y: JaxArray  # (steps, m, d): cached points, in warped coordinates
+    log_residual: JaxArray  # (steps, m): the residual there, as a density of y
+    rate: JaxArray  # (steps,)
+    beta: JaxArray  # (steps,)
 
 
-def refined(g: Warped, rest: Rest, slots: int, config: Config, rng: Generator) -> Warped:
+@jax.jit
+def follow_schedule(mixture: Gaussians, schedule: Schedule) -> Gaussians:
+    """As `take_steps`. Each gradient is that of the loss after a move, taken at a move of zero."""
+    Carried = tuple[Gaussians, optax.OptState]
+
+    def step(carried: Carried, row: Schedule) -> tuple[Carried, None]:
+        mixture, memory = carried
+
+        def loss(move: Gaussians) -> jax.Array:
+            log_ratio = row.log_residual - move_components(mixture, move).log_prob(row.y)
+            return jax.nn.softmax(row.beta * log_ratio) @ log_ratio
+
+        gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
+        move, memory = adabelief(row.rate).update(gradient, memory)
+        return (move_components(mixture, move), memory), None
+
+    (mixture, _), _ = jax.lax.scan(step, (mixture, adabelief(0).init(mixture)), schedule)
+    return mixture
+
+
+def refine_on_residual(
+    g: Warped, residual: Residual, capacity: int, config: Config, rng: Generator
+) -> Warped:
     """As Algorithm 3. With more axes there are more peaks to lower at once, so β rises less."""
-    y, log_slope = g.warp.forward(rest.points)
-    log_rest = rest.log_rest - log_slope
-    stages, steps, size = config.steps
-    steps *= stages
-    soft, sharp = config.sharpness
-    betas = np.geomspace(soft, max(soft, sharp / y.shape[1]), steps)
-    rates = np.geomspace(*config.learning_rate, steps)  # type: ignore[call-overload]
-    mixture = g.mixture.padded(slots)
-    memory = OPTIMIZER.init(mixture)
-    for rate, beta in zip(rates, betas):
-        rows = rng.integers(len(y), size=size)
-        mixture, memory = descend_sharply(mixture, memory, y[rows], log_rest[rows], rate, beta)
-    return Warped(g.warp, jax.device_get(mixture))
+    y, log_jacobian = g.warp.forward(residual.points)
+    n_stages, steps_in_stage, n_points = config.steps
+    n_steps = n_stages * steps_in_stage
+    first_rate, last_rate = config.learning_rate
+    first_beta, last_beta = config.sharpness
+    rows = rng.integers(len(y), size=(n_steps, n_points))
+    schedule = Schedule(
+        y=y.take(rows, axis=0),
+        log_residual=(residual.log_values - log_jacobian)[rows],
+        rate=np.geomspace(first_rate, last_rate, n_steps),
+        beta=np.geomspace(first_beta, max(first_beta, last_beta / y.shape[1]), n_steps),
+    )
+    return Warped(g.warp, jax.device_get(follow_schedule(g.mixture.padded(capacity), schedule)))
 
 
 # Departure 8: patches.
 # A gradient cannot move a component to a place that it does not reach, and one point there may set
 # the mass of a whole layer. It is cheaper to give that point a small Gaussian of its own.
 
-PATCH = 8  # candidates
+PATCH_MASS = 8  # the mean number of candidates from one patch
+PATCH_MARGIN = 1.5  # A patch stands this many times as high as the residual at its point.
+LARGEST_LOG_RATIO = 200  # Where g does not reach, we cap the ratio, so that masses stay finite.
+MOST_WIDENING = 500  # in the log of a patch's width. Much more would overflow float64.
+ROUNDING_MARGIN = 1e-9  # added to a log-mass, so that rounding cannot leave a point uncovered
 
 
-def patches_at(x: Array, log_rest: Array, g: Warped) -> Warped:
-    """A copy of g's densest component, moved to each point x.
+def copy_components(g: Warped, x: Array, log_heights: Array | None = None) -> Warped:
+    """An equal mixture with one Gaussian at each point x: a copy of g's densest component there.
 
-    Each is narrowed, if need be, until a mass of PATCH rises to 1.5 times the rest at x.
+    Given `log_heights`, each copy is narrowed or widened until its own density peaks at that value.
     """
-    y, log_slope = g.warp.forward(x)
-    densest = in_chunks(lambda y: np.asarray(g.mixture.log_components(y)).argmax(axis=0), y)
-    whiteners = g.mixture.whiteners[densest]
-    log_peaks = slogdet(whiteners / sqrt(2 * pi)).logabsdet
-    lifts = np.maximum(0, log_rest - log_slope + log(1.5 / PATCH) - log_peaks)
-    # To lift a Gaussian's peak by some factor, narrow each axis by the d-th root of it.
-    whiteners *= exp(lifts / y.shape[1])[:, None, None]
-    return Warped(g.warp, centred(np.ones(len(y)), y, whiteners))
+    y, log_jacobian = g.warp.forward(x)
+    densest = apply_in_chunks(g.mixture.padded().densest_component, y)
+    whiteners = np.asarray(g.mixture.whiteners)[densest]
+    if log_heights is not None:
+        log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * pi)).logabsdet
+        log_factors = log_heights - log_jacobian - log_peaks
+        # To raise a Gaussian's peak by some factor, narrow each axis by the d-th root of it.
+        whiteners *= np.exp((log_factors / y.shape[1]).clip(min=-MOST_WIDENING))[:, None, None]
+    return Warped(g.warp, mixture_from_whiteners(np.ones(len(y)), y, whiteners))
 
 
-def cover(g: Warped, rest: Rest, most_patches: int) -> Stack:
-    """The lightest layer that covers the rest at every cached point: m g, then any patches."""
-    # Where g does not reach, the ratio is capped, so that masses stay finite.
-    log_ratio = np.fmin(rest.log_rest - g.log_prob(rest.points), 200)
+def cover_with(g: Warped, residual: Residual, most_patches: int) -> Layer:
+    """The cheapest layer of g and patches that covers the residual at every cached point."""
+    log_ratio = np.fmin(residual.log_values - g.log_prob(residual.points), LARGEST_LOG_RATIO)
     worst = np.argsort(-log_ratio)
-    # With j patches, m is the next highest ratio, and a little more against rounding.
-    masses = np.append(exp(log_ratio[worst] + 1e-9), 0)[: most_patches + 1]
-    count = np.argmin(masses + PATCH * np.arange(len(masses)))
-    layer = Stack({g: masses[count]})
-    if count:
-        x, log_rest, _ = rows_of(rest, worst[:count])
-        layer[patches_at(x, log_rest, g)] = PATCH * count
-    return layer
+    # If the j worst points get patches, the mass of g is the next highest ratio: masses[j].
+    masses = np.append(np.exp(log_ratio[worst] + ROUNDING_MARGIN), 0)[: most_patches + 1]
+    n_patches = np.argmin(masses + PATCH_MASS * np.arange(len(masses)))
+    if n_patches == 0:
+        return Layer(g, masses[0])
+    patched = take_rows(residual, worst[:n_patches])
+    log_heights = patched.log_values + np.log(PATCH_MARGIN / PATCH_MASS)
+    return Layer(g, masses[n_patches], copy_components(g, patched.points, log_heights))
 
 
-# Departure 9: probes, once f has sprung a surprise.
-# A tight stack hugs the points seen, and seldom draws beyond the last of them. So the far end of a
-# bent ridge is lost in silence. Such an f gives itself away early, with a hole so deep that it
-# holds up nearly all of the draws. From then on each layer has *probes*: candidates from wide
-# Gaussians, around its patches and around the outermost points that matter. Those that land on the
-# ridge are the outermost of the next round, and so the stack walks to the ridge's end.
-#
-# The neck of a funnel is lost too, as few candidates land in it. It shows as a few points that are
-# far higher than all others, so we ask the next layer to cover those with a *margin*.
+# Departure 9: probes, once a new point has been far above the envelope.
+# A tight stack stays close to the points seen, and seldom draws beyond the last of them. So it can
+# lose the far end of a curved ridge with no warning. We detect this case when a new point is so far
+# above the envelope that most of the draws have to wait. From then on each layer has probes: wide
+# Gaussians around its patches, and around the outermost points that matter. Their candidates that
+# land on the ridge are the outermost points of the next round, so the stack walks along the ridge.
 
-BLUR = 2.7  # a probe's Gaussian is this many times as wide as the one that it copies
+PROBE_WIDTH = 2.7  # A probe is this many times as wide as the Gaussian that it copies.
+PROBE_REACH = 3  # A point matters if T f would touch G there by the time e³ T, or about 20 T.
+WAITING_POWER = 8  # The probes' mass is this power of the share that waits, so most runs have none.
 
 
-def probes_for(layer: Stack, x: Array) -> Iterator:
-    """Wide Gaussians around a layer's patches, and the outermost of these points on each axis."""
-    g, *patches = layer
-    ends = x[np.append(x.argmin(axis=0), x.argmax(axis=0))]
-    for each in [*patches, patches_at(ends, -inf, g)]:
-        log_weights, whiteners, offsets = each.mixture
-        yield Warped(g.warp, Gaussians(log_weights, whiteners / BLUR, offsets / BLUR))
+def widen(g: Warped) -> Warped:
+    log_weights, whiteners, offsets = g.mixture
+    return Warped(g.warp, Gaussians(log_weights, whiteners / PROBE_WIDTH, offsets / PROBE_WIDTH))
+
+
+def choose_probe_mass(run: Run, log_time: float, config: Config) -> int:
+    """A mass that grows with the share that waits, among the points with τ up to this time."""
+    waiting = 1 - (run.n_draws() + 1) / (run.arrived_by(log_time) + 1)
+    return int(waiting**WAITING_POWER * config.probes * 1000)
+
+
+def add_probes(layer: Layer, x: Array, probe_mass: int) -> Layer:
+    """Add probes around the layer's patches, and around the outermost of x on each axis."""
+    outermost = x[np.append(x.argmin(axis=0), x.argmax(axis=0))]
+    probes = [widen(layer.patches)] if layer.patches else []
+    probes.append(widen(copy_components(layer.g, outermost)))
+    return layer._replace(probes=tuple(probes), probe_mass=probe_mass)
 
 
 # Departure 10: refit only while that saves evaluations, and lay a poor fit only in part.
-# Refinement is most of a run's time, and the paper does it in many rounds to no gain. We do it only
-# if a cover would waste more than a *trifle*. What a layer puts above T f is wasted for good, but a
-# thin layer stays below, and its points teach the next fit.
+# Refinement is most of the running time, and the paper does it in many rounds to no gain. We do it
+# only if the current g would waste more evaluations than a tolerance. What a layer puts above T f
+# is wasted for good, but a thin layer stays below T f, and its points improve the next fit.
 #
-# Each candidate costs time for every layer beneath it. So if the stack has learned f, and holds
-# under a hundredth of the draws, we drop it and its draws, and lay the best g on bare ground.
+# In a long run, speed matters more than evaluations, and each candidate must be evaluated under
+# every layer beneath it. So once a small stack has learned f, we restart: we drop that stack and
+# its draws, and make nearly all of the draws from two or three new layers. The dropped G is so
+# small that the residual, which was computed with it, is nearly all of T f.
 
-GROWTH = 2  # in a layer, g has at most this many times the stack's mass
-LESSON = 20_000  # candidates that are enough to learn f
-
-
-def best_cover(
-    g: Warped, rest: Rest, box: Box, trifle: float, config: Config, rng: Generator
-) -> Stack:
-    """As Alg. 1, lines 15-24: cover the rest with g as it is, or refined, or with a new one."""
-    slots = max(len(g.mixture.offsets), config.slots[0] * min(box.dim, 2))
-    most_patches = slots if config.grow else 0
-    best = cover(g, rest, most_patches)
-    if best.total() < rest.mass() + trifle or isfinite(rest.log_masses).sum() < FEW_POINTS:
-        return best
-    starts = [fitted(rest, box, slots, rng), g]
-    covers = [cover(refined(each, rest, slots, config, rng), rest, most_patches) for each in starts]
-    # If all three are hopeless they tie, and the first wins: the new fit has at least learned more.
-    return min(*covers, best, key=Stack.total)
+GROWTH = 2  # Except at a restart, a layer's g has at most this many times the mass of the stack.
+POOR_SHARE = 0.75  # A poor fit gets this share of the residual's mass, and a better fit the rest.
+LEAST_TOLERANCE = 100  # It is never worth a new fit to save fewer evaluations than this...
+WASTE_SHARE = 0.04  # ...or than this share of those that we have already wasted...
+LATER_SHARE = 0.1  # ...or than this share of the residual that is left for later layers.
+LONG_RUN = 1e6  # A run is long from this many draws up.
+LONG_RUN_GAIN = 0.02  # In a long run, this stands in for `Config.min_gain`, if it is larger.
+LEARNING_DRAWS = 10_000  # A stack has learned f if it holds this many draws...
+LEARNED_RATE = 0.8  # ...at this acceptance rate, or if the cache is full.
+RESTART_SHARE = 0.04  # A restart may drop at most this share of the draws that we need.
 
 
-def share_to_lay(cost: float, ideal: float, most: float, trifle: float) -> float:
-    """How much to lay of a cover with this cost. `ideal` is what a perfect one would cost."""
-    if cost > ideal + trifle:
-        # A poor cover: stop short of what is needed, and leave the remainder to a better fit.
-        most = min(most / 2, max(0.75 * ideal, trifle))
-    return min(1, most / cost)
+class Plan(NamedTuple):
+    """What the next layer has to do, and its limits."""
+
+    log_time_wanted: float
+    residual: Residual  # at that time
+    most_mass: float  # for the layer's g
+    tolerance: float  # the waste of evaluations that is not worth a new fit
+    restart: bool
+
+
+def make_plan(run: Run, n_draws: float, is_long: bool, config: Config) -> Plan:
+    """Plan a layer after which the run should hold `n_draws`."""
+    log_time = log_time_for(n_draws, run)
+    residual = compute_residual(run, log_time)
+    mass = total_mass(run.stack)
+    has_learned = run.n_draws() > max(LEARNING_DRAWS, LEARNED_RATE * mass) or mass > CACHE_SIZE
+    restart = is_long and has_learned and mass < RESTART_SHARE * n_draws
+    most_mass = inf if restart else GROWTH * mass
+
+    least_gain = max(config.min_gain, LONG_RUN_GAIN) if is_long else config.min_gain
+    wasted = mass - run.arrived_by(log_time)
+    left_for_later = residual.mass() - most_mass
+    tolerance = max(
+        LEAST_TOLERANCE, least_gain * n_draws, WASTE_SHARE * wasted, LATER_SHARE * left_for_later
+    )
+    return Plan(log_time, residual, most_mass, tolerance, restart)
+
+
+def most_mass_to_resume(n: int, acceptance_rate: float) -> float:
+    """A long run that resumes lays the earlier stack only until it has learned f, and restarts."""
+    return 1.5 * LEARNING_DRAWS / acceptance_rate if n >= LONG_RUN else inf
+
+
+def best_cover(g: Warped, plan: Plan, box: Box, config: Config, rng: Generator) -> Layer:
+    """As Alg. 1, lines 15-24: cover the residual with g as it is, or refined, or with a new fit."""
+    residual = plan.residual
+    capacity = choose_capacity(g, config)
+    most_patches = capacity if config.grow else 0
+    current = cover_with(g, residual, most_patches)
+    good_enough = current.cost() < residual.mass() + plan.tolerance
+    if good_enough or np.isfinite(residual.log_weights).sum() < FEW_POINTS:
+        return current
+    starts = [fit_residual(residual, box, capacity, rng), g]
+    fits = [refine_on_residual(start, residual, capacity, config, rng) for start in starts]
+    layers = [cover_with(fit, residual, most_patches) for fit in fits]
+    # If all three reach the cap on the ratio they tie, and the new fit wins: it knows the most.
+    return min([*layers, current], key=Layer.cost)
+
+
+def share_to_lay(cost: float, ideal_cost: float, most_mass: float, tolerance: float) -> float:
+    """The share of its mass that g keeps, in a layer of this cost. A perfect fit has `ideal_cost`.
+
+    A good fit is laid whole, up to `most_mass`. A poor one gets half of that limit, so that the
+    next fit comes sooner, and stops short of the ideal cost. A mass within the tolerance is
+    always allowed, as even a total waste of it is small.
+    """
+    if cost > ideal_cost + tolerance:
+        most_mass = min(most_mass / 2, max(POOR_SHARE * ideal_cost, tolerance))
+    return min(1, most_mass / cost)
+
+
+def design_layer(
+    run: Run, plan: Plan, previous: Layer, box: Box, config: Config, rng: Generator
+) -> Layer:
+    """The next layer: a fit g, with less mass if it is poor; its patches; and any probes."""
+    layer = best_cover(previous.g, plan, box, config, rng)
+    share = share_to_lay(layer.cost(), plan.residual.mass(), plan.most_mass, plan.tolerance)
+    layer = layer._replace(mass=layer.mass * share)
+    probe_mass = max(previous.probe_mass, choose_probe_mass(run, plan.log_time_wanted, config))
+    if probe_mass > 0:
+        nearly_uncovered = compute_residual(run, plan.log_time_wanted + PROBE_REACH).points
+        layer = add_probes(layer, nearly_uncovered, probe_mass)
+    return layer
 
 
 # ---- Checks for trouble ----
 #
-# These are not departures: they change no draw, but stop a run or doubt it.
+# These are not departures. They change no draw, but they stop a run or give a warning.
 
-UNRESOLVED_SHARE = 2.5e-4  # of the mass may lie where float64 cannot place it, before we warn
-MOST_ROUNDS = 200
-TOP = 30  # the highest points, which show whether f has a pole
-UNFORESEEN = 2.5  # log f this far above the first layer's forecast suggests a pole
+UNRESOLVED_SHARE = 2.5e-4  # We warn if more of the mass lies where float64 cannot place it...
+HOPELESS_SHARE = 0.1  # ...and raise an error if this much lies in the last digits of one peak.
+RUNAWAY_SHARE = 0.25  # A density seems improper if this share of its mass is...
+RUNAWAY_WIDTHS = 1e12  # ...this many widths from its main mode...
+RUNAWAY_DISTANCE = 1e50  # ...or beyond this distance, or within its reciprocal of a bound.
+NEARLY_FARTHEST = 1e90
+COARSE = 0.01  # We warn if one float is more than this in log f, or in widths of the main mode.
 
 
-def doubts_of_search(modes: list, finished: bool) -> Iterator:
+def search_warnings(findings: Findings) -> Iterator[str]:
     """Reasons to doubt the search. A peak that holds its mass in its last digits is an error."""
-    if not finished:
+    if not findings.finished:
         yield (
-            "the search was still finding new maxima when it had to stop, so it may have missed "
-            "the highest. Give tighter bounds or hints, or search harder with "
-            "config=Config(scouts=500) and max_evaluations=10**7"
+            "The search reached its limit while it was still finding new maxima, so it may have "
+            "missed the highest. Give tighter bounds or hints, or search harder with "
+            "config=Config(scouts=500) and max_evaluations=10**7."
         )
-    for mode in modes:
-        share = exp(mode.log_core_mass - modes[0].log_mass)
-        if share < UNRESOLVED_SHARE or not unresolved(mode.peak, mode.rungs[0]):
+    for mode in findings.modes:
+        share = np.exp(mode.log_core_mass - findings.modes[0].log_mass)
+        if share < UNRESOLVED_SHARE or not is_unresolved(mode.peak, mode.rungs[0]):
             continue
-        if share > 0.1:
+        if share > HOPELESS_SHARE:
             raise SamplingError(
-                f"{IMPROPER}. Or else its peak at {mode.peak} is narrower than float64 resolves, "
-                "as a pole along a curve is"
+                f"{IMPROPER} Or else its peak at {mode.peak} is narrower than float64 resolves, "
+                "as a pole along a curve is."
             )
-        yield f"mass lies nearer the pole at {mode.peak} than float64 resolves. Move it to 0"
+        yield (
+            f"Some mass lies nearer the pole at {mode.peak} than float64 resolves. "
+            "Shift x so that the pole is at 0, where floats are closest together."
+        )
 
 
 def share_outside(run: Run, box: Box) -> float:
-    """The share of f's mass that is outside this box."""
-    return softmax(run.log_masses()) @ ~box.contains(run.cache.points)
+    """An estimate of the share of f's mass that is outside this box."""
+    return special.softmax(run.log_weights()) @ ~box.contains(run.cache.points)
 
 
-def check_proper(target: Target, run: Run, wide: Warped) -> None:
+def check_proper(target: Target, run: Run, warp: Warp) -> None:
     """Refuse a density that has no integral, or that is +inf beside its mass."""
-    _, centre, scale = wide.warp
-    # With no integral, the mass runs off toward infinity, or into a bound.
-    in_reach = np.clip(centre + np.outer([-1e12, 1e12], scale), *interior(target.box, 1e50))
-    if share_outside(run, Box(*in_reach)) > 0.25:
+    # If there is no integral, the mass runs off toward infinity, or into a bound.
+    reach = warp.centre + np.outer([-RUNAWAY_WIDTHS, RUNAWAY_WIDTHS], warp.scale)
+    low, high = reach.clip(*interior(target.box, RUNAWAY_DISTANCE))
+    if share_outside(run, Box(low, high)) > RUNAWAY_SHARE:
         raise SamplingError(IMPROPER)
-    # Far from the mass, where only the wide components go, +inf is only a formula's rounding.
-    x = np.reshape(target.infinite, (-1, target.box.dim))
-    only_wide = Stack({wide: 10 * run.stack[wide] + run.stack.total() / 50})
-    near = log_envelope(run.stack, x) > log_envelope(only_wide, x)
-    if near.any():
-        raise SamplingError(f"log_density is +inf at {x[near][0]}: fix a sign or an overflow")
+    # Where there is almost no mass, +inf is only a formula's overflow. We judge by the density at
+    # the nearest cached point, in warped coordinates, where the bulk of f has a volume of about 1.
+    if target.infinite_points:
+        x = np.array(target.infinite_points)
+        target.infinite_points.clear()
+        y, log_jacobian = warp.forward(run.cache.points)
+        _, closest = spatial.KDTree(y).query(warp.forward(x)[0])
+        log_nearby = (run.cache.log_f - log_jacobian)[closest]
+        log_nearby -= special.logsumexp(run.log_weights())
+        if log_nearby.max() > np.log(UNRESOLVED_SHARE):
+            raise SamplingError(
+                f"log_density is +inf at {x[log_nearby.argmax()]}, beside its mass. "
+                "Look for a wrong sign or an overflow."
+            )
 
 
-def has_stray_pole(run: Run, box: Box, first_layer: Stack) -> bool:
-    """Whether f has a pole that the search did not give a ladder, as one along a curve.
-
-    Patches cover every point seen, so the loop would end even then, with too few draws at the pole.
-    """
-    x, log_f, log_touch, _ = run.cache
-    # Pass over points that G covers many times, as it does those in the core of a ladder.
-    height = where(log_touch < np.median(log_touch) + 3, log_f + log_gaps(box, x), -inf)
-    top = height.argsort()[-TOP:]
-    # The forecast of f is the first layer, scaled to have f's integral.
-    log_foreseen = log_envelope(scaled(first_layer, 1), x[top])
-    log_foreseen += special.logsumexp(run.log_masses())
-    # Near a smooth peak, the highest points are all about as high.
-    return np.ptp(height[top]) > 0.7 and np.median(log_f[top] - log_foreseen) > UNFORESEEN
-
-
-STRAY_POLE = (
-    "the density seems to have a pole along a face or a curve, where no proposal bounds it. "
-    "Change the variables so that the pole lies on a bound"
+POLE_SAMPLE = 40_000  # We look for a pole among at most this many of the cached points...
+OVERPREDICTED = 3  # ...except those with log f this far below its prediction, as on a ladder.
+TOP_POINTS = 30  # The highest few that remain suggest a pole if...
+UNEVEN_TOP = 0.7  # ...their heights differ by more than this, which a smooth peak's do not...
+UNFORESEEN = 2.5  # ...and their log f is this far above what the first layer predicted.
+POLE_ROUNDS = 3  # A spike that the search missed looks like a pole too, but for no more rounds.
+UNCOVERED_POLE = (
+    "The density seems to have a pole along a face or a curve, where no proposal can bound it. "
+    "Change the variables so that the pole lies on a bound."
 )
 
 
-def doubts_of_run(box: Box, run: Run, start: "Start", goal: int) -> Iterator:
-    """Evidence against the draws of a run that has ended."""
-    log_f = run.cache.log_f
-    _, centre, scale = start.wide.warp
-    if run.n_draws() < goal:
-        yield "the bound had not settled when the evaluations ran out. Raise max_evaluations"
-    if has_stray_pole(run, box, start.layer):
-        yield STRAY_POLE
-    if only_a_floor(log_f):
-        yield (
-            "log_density is flat and far below zero, and nothing higher was found. If that means "
-            "'not allowed', the mass was missed: give hints. If it does not, subtract it"
-        )
-    # `interior` once is as far as we evaluate f. Twice is a little short of that.
-    if share_outside(run, interior(interior(box), 1e90)) > UNRESOLVED_SHARE:
-        yield "mass lies nearer a bound, or farther out, than float64 resolves. Sample its log"
-    dtype = precision_of(log_f)
-    coarse_f = np.spacing(dtype(abs(log_f.max()))) > 0.01
-    coarse_x = any(np.spacing(abs(centre).astype(dtype)) > 0.01 * scale)
-    if coarse_f or coarse_x:
-        yield f"log_density is too coarse in {dtype.__name__}. Use float64, and centre x and log f"
+def has_uncovered_pole(run: Run, box: Box, first_layer: Stack) -> bool:
+    """Whether f has a pole that no ladder covers, such as one along a curve.
+
+    Patches cover every point seen, so the loop would end even then, with too few draws at the pole.
+    """
+    stride = len(run.cache.points) // POLE_SAMPLE + 1
+    x, log_f = run.cache.points[::stride], run.cache.log_f[::stride]
+    # The prediction of f is the first layer, scaled to have the integral of f.
+    log_predicted = log_envelope(rescale(first_layer, 1), x) + special.logsumexp(run.log_weights())
+    log_excess = log_f - log_predicted
+    heights = np.where(log_excess > -OVERPREDICTED, log_f + log_barrier(box, x), -inf)
+    top = heights.argsort()[-TOP_POINTS:]
+    return np.ptp(heights[top]) > UNEVEN_TOP and np.median(log_excess[top]) > UNFORESEEN
 
 
-def precision_of(log_f: Array) -> type:
+@dataclass
+class PoleWatch:
+    """Stops a run that has seemed for several rounds to have an uncovered pole."""
+
+    first_layer: Stack
+    n_rounds: int = 0
+
+    def check(self, run: Run, target: Target) -> None:
+        is_late = total_mass(run.stack) > target.patience
+        if is_late and has_uncovered_pole(run, target.box, self.first_layer):
+            self.n_rounds += 1
+        if self.n_rounds > POLE_ROUNDS:
+            raise SamplingError(UNCOVERED_POLE)
+
+
+def precision_of(log_f: Array) -> type[np.float32] | type[np.float64]:
     """float32 if these values vary and are all float32 numbers, and otherwise float64."""
-    single = (log_f == np.float32(log_f)).all() and np.ptp(log_f) > 0
-    return np.float32 if single else np.float64
+    is_single = (log_f == log_f.astype(np.float32)).all() and np.ptp(log_f) > 0
+    return np.float32 if is_single else np.float64
+
+
+def final_warnings(box: Box, run: Run, start: "Start", goal: int) -> Iterator[str]:
+    """Evidence against the draws of a run that has ended."""
+    log_f, warp = run.cache.log_f, start.wide.warp
+    if run.n_draws() < goal:
+        yield "The envelope had not settled when the evaluations ran out. Raise max_evaluations."
+    if run.checks_passed and not any(run.checks_passed):
+        yield (
+            "New points kept landing above the envelope, so the draws lack some of the mass. The "
+            "density may have too many peaks, or a pole along a curve. Change the variables, or "
+            "raise Config.min_draws."
+        )
+    if has_uncovered_pole(run, box, start.layer):
+        yield UNCOVERED_POLE
+    if is_only_a_floor(log_f):
+        yield (
+            "log_density is flat and far below zero, and nothing higher was found. If that value "
+            "means 'not allowed', the mass was missed: give hints. If it does not, subtract it."
+        )
+    # We evaluate f only in `interior(box)`. Mass at the very edge of that probably goes on past it.
+    if share_outside(run, interior(interior(box), NEARLY_FARTHEST)) > UNRESOLVED_SHARE:
+        yield (
+            "Some mass lies nearer a bound, or farther out, than float64 resolves. Sample "
+            "y = log(x - bound) instead, and add the log-Jacobian y to the log-density."
+        )
+    dtype = precision_of(log_f)
+    coarse_f = np.spacing(dtype(abs(log_f.max()))) > COARSE
+    coarse_x = any(np.spacing(abs(warp.centre).astype(dtype)) > COARSE * warp.scale)
+    if coarse_f or coarse_x:
+        yield (
+            f"log_density is too coarse in {dtype.__name__}. Compute it in float64, and shift x "
+            "and log f so that both are near 0 at the mode."
+        )
 
 
 # ---- The loop ----
-#
-# Departure 11: a least number of draws.
-# A run for ten draws would end before it had seen enough of f. We make more, and keep the first n.
 
-LARGEST_LAYER = 1_000_000  # a larger one is laid in pieces, to spare memory
+MASS_PER_MODE = 4  # The first layer has this many more candidates for each mode and axis.
+FIRST_WIDE_SHARE = 1 / 3  # There, the wide components have this share of the mass of g.
+LARGEST_PIECE = 1_000_000  # A larger layer is laid in pieces, to save memory.
+BUDGET_SHARE = 0.7  # The number of candidates is random, so we plan for this share of the budget.
+NEARLY_SPENT = 100  # With fewer evaluations left, a run ends as soon as it has the user's n draws.
+MOST_ROUNDS = 200
 
 
 class Start(NamedTuple):
     """Where the loop begins: after a search, or where an earlier run ended."""
 
-    layer: Stack  # the first
-    g: Warped  # the search's proposal, which is the first to be refined
-    wide: Warped
-    seen: Seen
-    doubts: tuple  # of the search
+    layer: Stack  # the first layer
+    g: Warped  # the first proposal to be refined
+    wide: Warped  # departure 4's wide components
+    seen: Seen  # the first points of the cache
+    warnings: tuple[str, ...]  # from the search
     n_drawn: int = 0  # by earlier runs
 
 
 def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
     """As Alg. 1, line 1: search f, and make the first layer."""
-    modes, seen, finished = search(target, hints, config, rng)
-    doubts = tuple(doubts_of_search(modes, finished))
-    # We cache *pegs*, so that the stack cannot neglect those places: two on each rung of each mode,
-    # and some that go far out in warped coordinates, where a heavy tail or a pole would show.
-    pegs = [mode.peak + np.outer([-0.25, 0.25], rung) for mode in modes for rung in mode.rungs]
-    modes = weighty(modes, modes[0])
+    findings = search(target, hints, config, rng)
+    messages = tuple(search_warnings(findings))
+    modes = drop_negligible(findings.modes, findings.modes[0])
     g, wide = first_proposals(target, modes, config.slots[1])
-    far_pegs = wide.warp.backward(rings(config.scouts, target.box.dim, rng))
-    seen = joined([seen, visit(target, concatenate([*pegs, far_pegs]))])
-    mass = (config.batch_size + 4 * len(modes)) * target.box.dim
-    return Start(Stack({g: mass, wide: mass / 3}), g, wide, seen, doubts)
+    extra = [points_on_rungs(findings.modes), points_on_diagonals(wide.warp, config.scouts, rng)]
+    seen = join_rows([findings.seen, visit(target, np.concatenate(extra))])
+    mass = (config.batch_size + MASS_PER_MODE * len(modes)) * target.box.dim
+    return Start({g: mass, wide: FIRST_WIDE_SHARE * mass}, g, wide, seen, messages)
 
 
-def look_ahead(run: Run, goal: int, caution: float) -> tuple:
-    """How things stand at the time T that the goal needs.
+def limit_to_budget(mass: float, target: Target) -> float:
+    return min(mass, BUDGET_SHARE * (target.budget - target.n_evaluations) + 1)
 
-    Returns
-    -------
-    rest : what is still to be covered, with departure 9's margin
-    swallowed : how many of the candidates so far arrive by T
-    in_sight : the points that matter to the probes
-    caution : as it was, or higher if there is a deep hole
-    """
-    log_time = time_for(goal, run)
-    swallowed = run.arrived_by(log_time)
-    # The points that matter are those that f would touch by 20 T.
-    in_sight = rest_at(run, log_time + 3).points
-    # The share of the swallowed points that wait behind a hole.
-    held_up = 1 - (run.n_draws() + 1) / (swallowed + 1)
-    caution = max(caution, held_up**8)  # The power passes over all but the deepest holes.
-    # The highest three points in a thousand are to be covered up to e² times over.
-    margin = (run.cache.log_f - np.quantile(run.cache.log_f, 0.997)).clip(0, 2)
-    return rest_at(run, log_time + caution * margin), swallowed, in_sight, caution
+
+def split_into_pieces(top: Stack, target: Target) -> list[Stack]:
+    """As much of a layer as the budget allows, in equal pieces that fit in memory."""
+    mass = limit_to_budget(total_mass(top), target)
+    n_pieces = int(mass / LARGEST_PIECE) + 1
+    return [rescale(top, mass / n_pieces)] * n_pieces
+
+
+# Departure 11: a least number of draws.
+# A run for ten draws would end before it had seen enough of f. We make more, and keep the first n.
+
+
+def choose_goal(n: int, start: Start, config: Config) -> int:
+    """How many draws to make. Those of earlier runs count toward the least number."""
+    return max(n, 1, config.min_draws - start.n_drawn)
+
+
+def has_enough(run: Run, n: int, goal: int, target: Target) -> bool:
+    nearly_spent = target.budget - target.n_evaluations < NEARLY_SPENT
+    return run.n_draws() >= (n if nearly_spent else goal)
+
+
+# Departure 12: a final check on new points.
+# The stack is fitted to the cached points, so the fact that it covers them proves little: that is a
+# training score. We therefore plan for a little less than the goal, and then lay a scaled copy of
+# the whole stack. Its candidates count toward the goal, and they are a test set too. With
+# r = T f / G at those points, Σ max(0, r - 1) / Σ r estimates the share of f's mass that lies above
+# the envelope. If that share is too large, the loop goes on and checks again.
+
+CHECK_SHARE = 0.05  # of the draws come from the first check. Each further one is twice as large.
+MOST_CHECKS = 4  # One check alone is noisy, so we warn only if this many fail.
+INVISIBLE = 0.25  # A missing share below INVISIBLE / √n cannot be seen in n draws.
+
+
+def needs_final_check(run: Run) -> bool:
+    return not any(run.checks_passed) and len(run.checks_passed) < MOST_CHECKS
+
+
+def draws_before_check(run: Run, goal: int) -> float:
+    """How many draws the fitted layers should make. The final check makes the others."""
+    return (1 - CHECK_SHARE) * goal if needs_final_check(run) else goal
+
+
+def lay_final_check(run: Run, target: Target, goal: int, rng: Generator) -> Run:
+    """Lay a scaled copy of the stack, and record whether its points show little missing mass."""
+    mass = total_mass(run.stack)
+    growth = CHECK_SHARE / (1 - CHECK_SHARE) * 2 ** len(run.checks_passed)
+    top = rescale(run.stack, limit_to_budget(growth * mass, target))
+    new = scatter_points(run.stack, top, target, rng)
+    # The copy raises G by one factor everywhere. T comes from the old points alone.
+    log_cover = run.cache.log_cover + np.log1p(total_mass(top) / mass)
+    ratios = np.exp(log_cover.min() - new.cache.log_cover)
+    passed = (ratios - 1).clip(min=0).sum() <= INVISIBLE / np.sqrt(goal) * ratios.sum()
+    return extend_run(run, top, log_cover, new)._replace(checks_passed=(*run.checks_passed, passed))
+
+
+def plan_next_layer(run: Run, goal: int, target: Target, config: Config) -> Plan:
+    """Plan for the draws that are due before the final check, as far as the budget allows."""
+    n_draws = min(draws_before_check(run, goal), target.budget)
+    return make_plan(run, n_draws, min(goal, target.budget) >= LONG_RUN, config)
 
 
 def stacked_loop(
     target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
-) -> Iterator:
-    """Algorithm 1, on the stack, until it holds `goal` draws. It yields the run after each layer.
+) -> Iterator[Run]:
+    """Algorithm 1 on the stack, until it holds `goal` draws. It yields the run after each layer."""
+    run = empty_run(start.seen.points, start.seen.log_f)
+    to_lay = start.layer
+    layer = Layer(start.g, mass=0)  # the latest design, which the next one starts from
+    pole_watch = PoleWatch(start.layer)
 
-    The user's n draws are enough if the budget is nearly spent.
-    """
-    layer, g, wide, seen, *_ = start
-    run = bare_ground(*seen)
-    caution = 0.0  # from 0 to 1: the worst surprise so far
-    strikes = 0  # rounds in which f seemed to have a stray pole
-
-    for _ in range(MOST_ROUNDS):
-        # Alg. 1, lines 7-13. Stay short of the budget, as the number of candidates is random.
-        mass = min(layer.total(), 0.7 * (target.budget - target.count) + 1)
-        pieces = int(mass / LARGEST_LAYER) + 1
-        for _ in range(pieces):
-            run = lay(run, scaled(layer, mass / pieces), target, rng)
+    for round_number in range(MOST_ROUNDS):
+        # Alg. 1, lines 7-13: lay a layer.
+        for piece in split_into_pieces(to_lay, target):
+            run = lay(run, piece, target, rng)
             yield run
-        check_proper(target, run, wide)
+        check_proper(target, run, start.wide.warp)
 
-        # Alg. 1, line 6.
-        nearly_spent = target.budget - target.count < 100
-        if run.n_draws() >= (n if nearly_spent else goal):
+        # Departure 12: near the goal, test the envelope on new points. A run that ends on its
+        # first layer is not tested. Unless `min_draws` is tiny, that is a resumed run, and its
+        # layer is a copy of a stack that an earlier run has tested.
+        while (
+            round_number > 0
+            and needs_final_check(run)
+            and run.n_draws() >= draws_before_check(run, goal)
+        ):
+            run = lay_final_check(run, target, goal, rng)
+            yield run
+            check_proper(target, run, start.wide.warp)
+
+        # Alg. 1, line 6: stop if there are enough draws.
+        if has_enough(run, n, goal, target):
             return
+        pole_watch.check(run, target)
 
-        laid = run.stack.total()
-        # A spike that the search missed looks like a pole too, but only for a round or two.
-        if laid > target.patience and has_stray_pole(run, target.box, start.layer):
-            strikes += 1
-        if strikes > 3:
-            raise SamplingError(STRAY_POLE)
+        # Alg. 1, lines 15-24: otherwise, fit the next layer to what is still uncovered.
+        plan = plan_next_layer(run, goal, target, config)
+        layer = design_layer(run, plan, layer, target.box, config, rng)
+        to_lay = layer.ready_to_lay(start.wide, config.wide_weight)
+        if plan.restart:
+            run = empty_run(run.cache.points, run.cache.log_f)
 
-        rest, swallowed, in_sight, caution = look_ahead(run, goal, caution)
-        waste = laid - swallowed
-
-        # Departure 10: the most mass that g may get, and the waste that is not worth a new fit.
-        most = GROWTH * laid
-        if LESSON < laid < goal / 100:
-            run = bare_ground(run.cache.points, run.cache.log_f)
-            most = inf
-        # A waste is a trifle if it is small in itself, beside the goal, or beside the waste so far.
-        # The last term is large while the goal is more than a layer away, when any fair g will do.
-        trifle = max(100, config.min_gain * goal, waste / 25, (rest.mass() - most) / 10)
-
-        # Alg. 1, lines 15-24: the next layer is g and its patches, then probes and wide components.
-        layer = best_cover(g, rest, target.box, trifle, config, rng)
-        g, *_ = layer  # its first proposal
-        layer[g] *= share_to_lay(layer.total(), rest.mass(), most, trifle)
-        # `+=` drops a mass of zero, so with no caution there are no probes.
-        layer += dict.fromkeys(probes_for(layer, in_sight), int(caution * config.probes * 1000))
-        layer += {wide: config.wide_weight * layer.total()}
     raise SamplingError(
-        "getting nowhere: no proposal bounds the density. It may have too many modes or "
-        "dimensions. Change the variables, or resume from this error's result"
+        "The run is getting nowhere, as no proposal bounds the density. It may have too many modes "
+        "or dimensions. Change the variables, or resume from this error's result."
     )
 
 
@@ -1727,13 +2295,12 @@ def stacked_loop(
 
 import gc
 import re
-import sys
-import warnings
 import weakref
-from collections import namedtuple
-from contextlib import nullcontext, suppress
-from dataclasses import field
+from collections import Counter, namedtuple
+from contextlib import suppress
+from enum import Enum
 from numbers import Integral
+from typing import Any
 from zlib import crc32
 
 __all__ = [
@@ -1751,99 +2318,157 @@ class SamplingWarning(UserWarning):
     """The run ended with evidence against its own draws."""
 
 
-SamplingError.result = None  # type: ignore[attr-defined]  # `sample` puts the draws so far here.
-
-
 # ---- Checking the arguments ----
 
-
-def require(name: str, holds: Any, what: str, error: type = ValueError) -> None:
-    if not holds:
-        raise error(f"{name} must be {what}")
-
-
-def floats(name: str, value: Any) -> Array:
-    with suppress(ValueError, OverflowError):  # from a ragged list, or an enormous integer
-        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
-            return np.array(value, float)
-    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}")
-
-
-def whole(name: str, value: Any, least: int, most: float) -> int:
-    valid = floats(name, value).ndim == 0 and least <= value <= most and value % 1 == 0
-    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
-    return int(value)
-
-
-def generator(key: Any) -> Generator:
-    """NumPy's generator for an integer, a JAX key or None. jax.random.key(7) is the same as 7."""
-    with suppress(TypeError, ValueError):
-        if isinstance(key, Integral):
-            key = int(key) % 2**64
-        elif not isinstance(key, Generator | None):
-            key = jax.random.key_data(key).tolist()[::-1]
-        return default_rng(key)
-    raise TypeError(f"key must be an integer, one JAX key or None, not {key!r:.80}")
-
+Seed = int | jax.Array | np.random.SeedSequence | Generator | None
+Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
+MOST_DRAWS = 1e9
+MOST_AXES = 20
+MOST_EVALUATIONS = 1e18
 
 POSITIVE_FIELDS = ("batch_size", "slots", "scouts", "steps", "learning_rate", "sharpness")
 WHOLE_FIELDS = ("slots", "scouts", "waves", "steps")
+UNLIMITED_FIELDS = ("min_gain", *DEPRECATED_FIELDS)  # An infinite `min_gain` means "never refit".
 
 
-def check_config(config: Any) -> None:
-    require("config", isinstance(config, Config), "a Config", TypeError)
+def require(name: str, holds: bool | np.bool_, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {what}.")
+
+
+def read_floats(name: str, value: object) -> Array:
+    with suppress(ValueError, OverflowError):  # from a ragged list, or an enormous integer
+        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
+            return np.array(value, float)
+    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}.")
+
+
+def read_whole_number(name: str, value: object, least: int, most: float) -> int:
+    number = read_floats(name, value)
+    valid = number.ndim == 0 and least <= float(number) <= most and float(number).is_integer()
+    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
+    return int(number)
+
+
+def make_generator(key: Seed) -> Generator:
+    """NumPy's generator for any kind of seed. jax.random.key(7) is the same as 7."""
+    with suppress(TypeError, ValueError):
+        if isinstance(key, int | Integral):
+            return default_rng(int(key) % 2**64)
+        if isinstance(key, Generator | np.random.SeedSequence | None):
+            return default_rng(key)
+        # JAX puts a key's high word first, and NumPy expects the low word first.
+        return default_rng(jax.random.key_data(key).tolist()[::-1])
+    raise TypeError(f"key must be an integer, a JAX key, a SeedSequence or None, not {key!r:.80}.")
+
+
+def check_config(config: Config) -> None:
+    if not isinstance(config, Config):
+        raise TypeError("config must be a Config.")
     for name, default in vars(Config()).items():
         value = np.asarray(getattr(config, name))
         kinds = "iu" if name in WHOLE_FIELDS else "biuf"
         least = TINY if name in POSITIVE_FIELDS else 0
         valid = value.shape == np.shape(default) and value.dtype.kind in kinds
         require(f"config.{name}", valid and value.min() >= least, f"positive, and like {default}")
+        require(f"config.{name}", name in UNLIMITED_FIELDS or np.isfinite(value).all(), "finite")
     require("config.wide_weight", config.wide_weight < 1, "below 1")
 
 
-def read_domain(dim: Any, low: Any, high: Any) -> tuple:
+def read_domain(dim: int | None, low: ArrayLike, high: ArrayLike) -> tuple[Box, Shape]:
     """The box, and the shape of one of the user's points."""
-    low = floats("low", low)
-    high = floats("high", high)
-    d = whole("dim", max(low.size, high.size) if dim is None else dim, 1, 20)
+    low, high = read_floats("low", low), read_floats("high", high)
+    d = read_whole_number("dim", max(low.size, high.size) if dim is None else dim, 1, MOST_AXES)
     require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
     corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
-    # A bound that is farther out than we ever go is as good as infinite.
-    box = Box(*where(abs(corners) > FARTHEST, corners * inf, corners))
-    require("low", all(np.nextafter(*box) < box.high), f"below high, not {low} and {high}")
-    scalar = dim is None and low.ndim == high.ndim == 0
-    return box, () if scalar else (d,)
+    # We treat a bound that is farther out than we ever go as infinite.
+    box = Box(*np.where(abs(corners) > FARTHEST, np.copysign(inf, corners), corners))
+    has_room = all(np.nextafter(box.low, box.high) < box.high)
+    require("low", has_room, f"below high, not {low} and {high}")
+    is_scalar = dim is None and low.ndim == high.ndim == 0
+    return box, () if is_scalar else (d,)
 
 
-def read_points(name: str, value: Any, dim: int) -> Array:
+def read_points(name: str, value: ArrayLike, dim: int) -> Array:
     """One point or many, as shape (m, d)."""
-    x = floats(name, value)
+    x = read_floats(name, value)
     valid = not x.size or x.shape[-1:] == (dim,) or (dim == 1 and x.ndim <= 1)
     require(name, valid, f"points with {dim} axes, not an array of shape {x.shape}")
     return x.reshape(-1, dim)
 
 
-def read_hints(hints: Any, box: Box) -> Array:
+def read_hints(hints: ArrayLike | None, box: Box) -> Array:
     x = read_points("hints", [] if hints is None else hints, box.dim)
-    require("hints", isfinite(x).all() and box.contains(x).all(), "finite and in bounds")
+    require("hints", np.isfinite(x).all() and box.contains(x).all(), "finite and within the bounds")
     return x.clip(*interior(box))
+
+
+# ---- Making JAX read the user's data afresh (skip this on a first reading) ----
+#
+# When JAX traces a function that reads a NumPy array, it copies the array. For as long as that
+# function lives, JAX uses the copy in place of the array, with the values and the precision that it
+# had then. So a run could see old data, and our float64 copies could break the user's later code.
+
+CLEARING_ATTEMPTS = 20  # Clearing fails if another thread adds a cache meanwhile.
+
+
+def may_hold_copies() -> bool:
+    """Whether one of JAX's copies of a NumPy array exists, or we cannot tell."""
+    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for
+    # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
+    types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
+    found = gc.get_referrers(sys, *types)
+    # After `gc.freeze`, the scan cannot see older objects, such as the table of modules.
+    can_see = types and any(each is sys.modules for each in found)
+    held = (each for each in found if type(each) in types)
+    # JAX wraps its own scalars in that type too, but it holds weak references only to copies.
+    return not can_see or any(each.ndim or weakref.getweakrefcount(each) for each in held)
+
+
+def drop_stale_copies() -> None:
+    """Clear JAX's caches if they hold a copy of a NumPy array. That is slow, so we look first."""
+    if not may_hold_copies():
+        return
+    gc.collect()  # The copies may be only garbage, which the caches do not hold.
+    if not may_hold_copies():
+        return
+    for _ in range(CLEARING_ATTEMPTS):
+        with suppress(RuntimeError):
+            jax.clear_caches()
+            break
+    gc.collect()
+
+
+@contextmanager
+def fresh_data() -> Iterator[None]:
+    """Make JAX read the user's arrays afresh, both in a run and after it."""
+    drop_stale_copies()
+    try:
+        yield
+    finally:
+        drop_stale_copies()
+
+
+# Part I's sampler needs this protection too. We add it here, to keep Part I simple.
+sample_as_published = fresh_data()(sample_as_published)
 
 
 # ---- Calling the user's function ----
 #
-# A plain call, on a NumPy point, says what the function means. A compiled version is much faster,
-# but can mean something else: tracing clamps an index that is out of range, freezes random numbers,
-# and is caught by a broad `except`. So the first batches are checked against plain calls.
+# A plain call, on a NumPy point, defines what the function means. A compiled version is much
+# faster, but can mean something else: tracing clamps an index that is out of range, freezes random
+# numbers, and is caught by a broad `except`. So we check the first batches against plain calls.
 
-AT_ONCE = 64  # f works on at most this many points at a time, which bounds its memory
-CALL_SIZES = (4096, AT_ONCE, 1)  # a compiled function sees these, and compiles for each
+AT_ONCE = 64  # f works on at most this many points at a time, which limits its memory.
+CALL_SIZES = (4096, AT_ONCE, 1)  # A compiled function gets batches of only these sizes.
 CHECKED_BATCHES = 5
-CHECKED_SIZE = 16  # a smaller batch is not checked
-PATIENCE = 40_000  # evaluations, unless the user has set a budget
-
-# If a call fails on a type, we try the next of these: what a point is made into, and whether JAX
-# works in float64. So `x.at[0]` works, and so does a `scan` that mixes float32 data with its carry.
-MANNERS = ((np.array, True), (jnp.array, True), (jnp.array, False))
+CHECKED_SIZE = 16  # A smaller batch is not checked.
+CHECKED_POINTS = 3  # in a batch, besides its highest point
+NUDGE = 1e-9  # the relative step from a point where f is infinite to one beside it
+AGREEMENT = 1e-3  # Two values of log f agree if they are within this plus their rounding...
+ROUNDING_FLOATS = 32  # ...which is this many floats...
+ROUNDING_SHARE = 1e-5  # ...and this share of the values' range, in case f uses float32 inside.
+IRRELEVANT = 50  # Values this far below the highest log f need not agree.
 
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
 DOMAIN_ERROR = (
@@ -1852,7 +2477,32 @@ DOMAIN_ERROR = (
 )
 
 
-class Mistraced(Exception):
+class CallStyle(Enum):
+    """How we call the function."""
+
+    UNDECIDED = "point by point, so far"  # The first call is plain, and then we try to compile.
+    COMPILED = "compiled"
+    VECTORIZED = "vectorized"
+    POINT_BY_POINT = "point by point"
+
+
+class Convention(NamedTuple):
+    """A calling convention: the kind of array that the function gets, and JAX's precision."""
+
+    as_array: Callable[[Array], JaxArray]
+    in_float64: bool
+
+
+# If a call fails on a type, we try the next convention. So `x.at[0]` works, and so does a `scan`
+# that mixes float32 data with its carry.
+FALLBACK_ORDER = (
+    Convention(np.array, True),
+    Convention(jnp.array, True),
+    Convention(jnp.array, False),
+)
+
+
+class WronglyCompiled(Exception):
     """The compiled function disagrees with a plain call."""
 
 
@@ -1863,160 +2513,170 @@ def is_nan_in_numpy(error: Exception) -> bool:
     return isinstance(error, OverflowError | ZeroDivisionError)
 
 
-def make_jax_let_go() -> None:
-    """Clear JAX's caches, if they hold a copy of any NumPy array.
-
-    While a traced function that has read an array lives, JAX uses its copy in place of the array,
-    with the values and the precision that it had then. Clearing is slow, so we look first.
-    """
-    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for
-    # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
-    types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
-    held = (each for each in gc.get_referrers(*types) if type(each) in types)
-    # JAX wraps its own scalars in that type too, but it holds weak references only to copies.
-    if types and not any(each.ndim or weakref.getweakrefcount(each) for each in held):
-        return
-    for _ in range(20):  # Clearing fails if another thread adds a cache meanwhile.
-        with suppress(RuntimeError):
-            jax.clear_caches()
-            break
-    gc.collect()
-
-
-def agree(first: Array, second: Array) -> bool:
+def values_agree(first: Array, second: Array) -> bool:
     """Whether two evaluations of log f differ only by rounding, or where f is negligible."""
     both = np.array([first, second])
     finite = both[both > -inf]
     if not finite.size:
         return True
     top = finite.max()
-    rounding = 32 * np.spacing(precision_of(finite)(abs(top)))
-    # Far from the mass, where values are large and far apart, float32 inside f shows as well.
-    rounding += 1e-5 * min(np.ptp(finite), abs(top))
-    return np.ptp(both.clip(min=top - 50), axis=0).max() <= 1e-3 + rounding
+    rounding = ROUNDING_FLOATS * np.spacing(precision_of(finite)(abs(top)))
+    rounding += ROUNDING_SHARE * min(np.ptp(finite), abs(top))
+    return np.ptp(both.clip(min=top - IRRELEVANT), axis=0).max() <= AGREEMENT + rounding
 
 
-def real_numbers(values: Any, size: int) -> Array:
+def read_values(values: ArrayLike, size: int) -> Array:
     """What the function returned for `size` points, as an array of our own. Masked is -inf."""
     array = np.asanyarray(values)
     if array.size != size or array.ndim > 2 or array.dtype.kind not in "iuf":
         raise ValueError(
-            f"log_density must return one real number for each point, not {array.dtype} of shape "
-            f"{array.shape} for {size}. Check dim and vectorized"
+            f"log_density must return one real number for each point, but for {size} it returned "
+            f"{array.dtype} of shape {array.shape}. Check dim and vectorized."
         )
     return np.ma.filled(array.astype(float), -inf).ravel()
 
 
+def describe_call(x: Array) -> str:
+    """A sentence that names the point of a call, or the farthest point of a batch (m, d)."""
+    farthest = x[abs(x).max(axis=1).argmax()].squeeze()
+    batch = f", the farthest of {len(x)} points" if len(x) > 1 else ""
+    return f"ers.sample called log_density at x = {farthest}{batch}."
+
+
 def finite_or_zero_density(values: Array) -> Array:
-    return where(values < inf, values, -inf)
+    return np.where(values < inf, values, -inf)
 
 
-@dataclass(kw_only=True)
-class UserTarget(Target):
-    """The user's function as a Target: called in the fastest way that is safe, and counted."""
+@dataclass
+class UserFunction:
+    """The user's function as a Target. It is counted, and called in the fastest safe way."""
 
-    f: Callable  # of a batch. Unless the user's is vectorized, that is a batch of one.
-    shape: tuple  # of one of the user's points
-    calls: str  # how we call f. It is empty until that is settled.
-    compiled: Any = None
-    manner: int = 0  # an index into MANNERS
+    f: LogDensity  # of a batch. Unless the user's function is vectorized, that is a batch of one.
+    style: CallStyle
+    shape: Shape
+    box: Box
+    budget: int
+    patience: int
+    n_evaluations: int = 0
+    infinite_points: list[Array] = field(default_factory=list)
+    compiled_f: LogDensity | None = None
+    why_not_compiled: str = ""
+    convention: Convention = FALLBACK_ORDER[0]
     checks_left: int = CHECKED_BATCHES
+    has_worked: bool = False  # whether any call has returned
 
     def __call__(self, points: Array) -> Array:
         box = interior(self.box)
         inside = box.contains(points)
         x = points[inside]
         values = self.evaluate(x)
+        # The exact point of a pole has no mass. Unlike a fault, it has finite values beside it.
+        # Each axis gets a different step, so that we step off a pole along a diagonal too.
         infinite = x[values == inf]
-        # The very point of a pole has no mass. Unlike a fault, it has finite values beside it.
-        beside = (infinite * (1 + 1e-9) + 1e-90).clip(*box)
-        self.infinite.extend(infinite[self.evaluate(beside) == inf])
+        axis_factors = pi ** np.linspace(0, 1, box.dim)
+        step = (NUDGE * infinite + 1 / NEARLY_FARTHEST) * axis_factors
+        beside = self.evaluate((infinite + step).clip(*box))
+        self.infinite_points.extend(infinite[beside == inf])
         log_f = np.full(len(points), -inf)
         log_f[inside] = finite_or_zero_density(values)
         if self.checks_left and len(x) >= CHECKED_SIZE:
-            self.check(x, log_f[inside])
+            self.check_against_plain_calls(x, log_f[inside])
         return log_f
 
     def evaluate(self, x: Array) -> Array:
         """The function's values at points (m, d), in batches."""
         parts = [np.empty(0)]
         while len(x):
-            size = AT_ONCE if self.calls == "vectorized" else 1
-            if self.compiled:
-                size = max(size for size in CALL_SIZES if size <= len(x))
-            parts.append(self.call(self.compiled or self.f, x[:size]))
+            size = AT_ONCE if self.style is CallStyle.VECTORIZED else 1
+            if self.style is CallStyle.COMPILED:
+                size = max(each for each in CALL_SIZES if each <= len(x))
+            parts.append(self.call(self.compiled_f or self.f, x[:size]))
             # The first call was plain, so whatever f sets up for itself is not traced.
-            if not self.calls:
-                self.compile()
+            if self.style is CallStyle.UNDECIDED:
+                self.try_to_compile()
             x = x[size:]
-        return concatenate(parts)
+        return np.concatenate(parts)
 
-    def call(self, f: Callable, x: Array) -> Array:
+    def call(self, f: LogDensity, x: Array) -> Array:
         """One counted call of the function, plain or compiled, on a batch (m, d)."""
-        if self.count + len(x) > self.budget:
+        if self.n_evaluations + len(x) > self.budget:
             raise SamplingError(
-                f"reached max_evaluations = {self.budget:,}. Raise it, or look for an undeclared "
-                "pole. Any draws are in this error's result"
+                f"The run reached max_evaluations = {self.budget:,}. Raise that limit, or look for "
+                "a pole that is not on a bound. Any draws so far are in this error's result."
             )
-        self.count += len(x)
-        as_array, in_float64 = MANNERS[self.manner]
+        self.n_evaluations += len(x)
         try:
-            with jax.enable_x64(in_float64):
-                values = f(as_array(x.reshape(-1, *self.shape)))
-        except Exception as error:
-            if is_nan_in_numpy(error):
-                return self.one_by_one(x) if len(x) > 1 else np.array([-inf])
-            if isinstance(error, AttributeError | TypeError) and self.manner + 1 < len(MANNERS):
-                self.manner += 1
-                make_jax_let_go()
-                return self.call(f, x)
-            error.add_note(
-                f"ers.sample called log_density at x = {x.squeeze()}\nIt visits points far from "
-                "the mass. Outside the support, return -inf, or keep it away with low and high."
+            with jax.enable_x64(self.convention.in_float64):
+                batch = self.convention.as_array(x.reshape(-1, *self.shape))
+                values = jax.block_until_ready(f(batch))
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(
+                f"{describe_call(x)} It visits points far from the mass. If the function is very "
+                "slow there, keep it away by giving low and high."
             )
             raise
-        return real_numbers(values, len(x))
+        except Exception as error:
+            if is_nan_in_numpy(error):
+                return self.call_one_by_one(x) if len(x) > 1 else np.array([-inf])
+            can_fall_back = self.convention != FALLBACK_ORDER[-1]
+            if can_fall_back and isinstance(error, AttributeError | TypeError):
+                self.convention = FALLBACK_ORDER[FALLBACK_ORDER.index(self.convention) + 1]
+                drop_stale_copies()
+                return self.call(f, x)
+            note = describe_call(x)
+            # A function that has worked at no point may be at fault everywhere.
+            if self.has_worked or isinstance(error, ValueError):
+                note += " If that is outside the support, return -inf there, or give low and high."
+            error.add_note(note)
+            raise
+        self.has_worked = True
+        return read_values(values, len(x))
 
-    def one_by_one(self, x: Array) -> Array:
-        return concatenate([self.call(self.f, point) for point in x[:, None]])
+    def call_one_by_one(self, x: Array) -> Array:
+        return np.concatenate([self.call(self.f, point) for point in x[:, None]])
 
-    def compile(self) -> None:
-        """Compile f, if JAX can trace it."""
+    def try_to_compile(self) -> None:
+        with jax.enable_x64(self.convention.in_float64):
+            reason = why_untraceable(jax.vmap(self.f), np.zeros((1, 1, *self.shape)))
+        if reason:
+            self.stop_compiling(f"JAX could not trace it: {reason}")
+        else:
+            self.style = CallStyle.COMPILED
+            # The lambda is ours, so what JAX compiles is freed when we drop it.
+            self.compiled_f = jax.jit(lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE))
 
-        # A trace that fails keeps its copies of NumPy arrays for ever. This one always succeeds.
-        def trial(x: Array) -> None:
-            try:
-                jax.vmap(self.f)(x)
-                # The lambda is ours, so what JAX compiles dies with the run.
-                self.compiled = jit(lambda x: jax.lax.map(self.f, x[:, None], batch_size=AT_ONCE))
-                self.calls = "compiled"
-            except Exception as error:
-                self.calls = f"point by point, as JAX could not trace it: {error!r:.120}"
+    def stop_compiling(self, reason: str) -> None:
+        self.style = CallStyle.POINT_BY_POINT
+        self.compiled_f = None
+        self.why_not_compiled = reason
 
-        with jax.enable_x64(MANNERS[self.manner][1]):
-            jax.eval_shape(trial, np.zeros((1, 1, *self.shape)))
-
-    def check(self, x: Array, log_f: Array) -> None:
+    def check_against_plain_calls(self, x: Array, log_f: Array) -> None:
         """Evaluate the highest point of a batch again, and a few others, each in a plain call."""
-        blank = log_f.max() == -inf  # Tracing may have hidden all of the mass: look harder.
-        others = np.linspace(0, len(x) - 1, 64 if blank else 3, dtype=int)
-        rows = [log_f.argmax(), *others]
-        if not blank:
+        # If f seems to be zero everywhere, tracing may have hidden all of the mass: look harder.
+        all_zero = log_f.max() == -inf
+        others = np.linspace(0, len(x) - 1, AT_ONCE if all_zero else CHECKED_POINTS, dtype=int)
+        rows = np.append(log_f.argmax(), others)
+        if not all_zero:
             self.checks_left -= 1
-        if agree(log_f[rows], finite_or_zero_density(self.one_by_one(x[rows]))):
+        if values_agree(log_f[rows], finite_or_zero_density(self.call_one_by_one(x[rows]))):
             return
-        if not self.compiled:
-            raise ValueError(
-                "log_density must be a fixed function of x, but two calls at one point disagreed. "
-                "Look for random numbers, changing state, or a value that depends on the batch"
-            )
-        raise Mistraced
+        if self.style is CallStyle.COMPILED:
+            raise WronglyCompiled
+        raise ValueError(
+            "log_density must be a fixed function of x, but two calls at one point disagreed. "
+            "Look for random numbers, changing state, or a value that depends on the batch."
+        )
+
+    def describe(self) -> str:
+        """How the function is called, in words."""
+        reason = f", as {self.why_not_compiled}" if self.why_not_compiled else ""
+        precision = "" if self.convention.in_float64 else ", in float32, as float64 fails"
+        return self.style.value + reason + precision
 
 
 # ---- The result ----
 
-KEPT_POINTS = 8000  # of the cache, in a Result
-KEPT_PROPOSALS = 48  # of the stack, when a run resumes
+KEPT_POINTS = 8000  # A Result keeps this many of the worst covered points, for a run that resumes.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -2027,134 +2687,217 @@ class Proposal:
     """
 
     box: Box
-    shape: tuple  # of one point
+    shape: Shape
     _stack: Stack  # scaled to a mass of 1 within the cut
     _cut: Box  # the same as the box, except in some old pickles
 
     @float64()
-    def log_prob(self, x: Array) -> np.ndarray:
+    def log_prob(self, x: ArrayLike) -> Array:
         """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
         x = read_points("x", x, self.box.dim)
         inside = self._cut.contains(x) & (abs(x) <= FARTHEST).all(axis=1)
-        return where(inside, log_envelope(self._stack, x), -inf)
+        return np.where(inside, log_envelope(self._stack, x), -inf)
 
     @float64()
-    def sample(self, n: int, key: Any = None) -> np.ndarray:
+    def sample(self, n: int, key: Seed = None) -> Array:
         """Make ``n`` independent draws from g."""
-        n = whole("n", n, 0, 1e9)
-        rng = generator(key)
+        n = read_whole_number("n", n, 0, MOST_DRAWS)
+        rng = make_generator(key)
         x = np.empty((0, self.box.dim))
         while len(x) < n:
             more = draw_from(self._stack, n - len(x), rng)
-            x = concatenate([x, more[interior(self._cut).contains(more)]])
+            x = np.concatenate([x, more[interior(self._cut).contains(more)]])
         return rng.permutation(x).reshape(-1, *self.shape)
 
-    def __setstate__(self, state: dict) -> None:
-        vars(self).update(state if "_stack" in state else proposal_from_old(state))
+    def __setstate__(self, state: "PickledState") -> None:
+        vars(self).update(state if "_stack" in state else migrate_proposal(state))
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The draws and what the run learned. It can be pickled, and passed back as ``start``."""
+    """The draws, and what the run learned. It can be pickled, and passed back as ``start``.
 
-    samples: np.ndarray = field(repr=False)  # (n,) or (n, dim)
-    log_densities: np.ndarray = field(repr=False)  # (n,)
-    n_evaluations: int  # all points at which the density was evaluated, the search included
-    acceptance_rate: float  # n / n_evaluations
-    log_normalizer: float  # the log of the density's integral
-    log_normalizer_error: float  # its standard error
-    n_revoked: int  # always 0, and kept for older programs
-    log_bound: float  # the highest log(f / g) seen
-    proposal: Proposal = field(repr=False)  # g: the whole stack
-    history: tuple = field(repr=False)  # of Rounds, one for each layer
-    _start: Any = field(default=None, repr=False)  # for a run that resumes this one
-    calls: str = "not recorded"  # "compiled", "vectorized", or "point by point" and the reason
+    Attributes
+    ----------
+    samples : ndarray, shape (n,) or (n, dim)
+        The independent draws. The array is read-only.
+    log_densities : ndarray, shape (n,)
+        The value of ``log_density`` at each draw.
+    n_evaluations : int
+        The number of points at which the density was evaluated, the search included.
+    acceptance_rate : float
+        n / n_evaluations.
+    log_normalizer : float
+        An estimate of the log of the density's integral. For a posterior it is the log-evidence.
+    log_normalizer_error : float
+        The standard error of ``log_normalizer``. It cannot allow for a mode that was missed.
+    n_revoked : int
+        Always 0. It exists so that older programs still run.
+    log_bound : float
+        The highest log(f / g) seen, for g = ``proposal``. It is the paper's log Ĉ.
+    proposal : Proposal
+        The final envelope as a normalised density g, with methods ``log_prob`` and ``sample``.
+    history : tuple of Round
+        For each layer, the ``proposal``, ``log_bound``, ``n_accepted`` and ``n_evaluations`` then.
+    calls : str
+        How the density was called: "compiled", "vectorized", or "point by point" and the reason.
+    """
+
+    samples: Array = field(repr=False)
+    log_densities: Array = field(repr=False)
+    n_evaluations: int
+    acceptance_rate: float
+    log_normalizer: float
+    log_normalizer_error: float
+    n_revoked: int = field(repr=False)
+    log_bound: float
+    proposal: Proposal = field(repr=False)
+    history: tuple[Round[Proposal], ...] = field(repr=False)
+    _start: Start | None = field(default=None, repr=False)  # for a run that resumes this one
+    calls: str = "not recorded"
 
 
-def round_of(run: Run, target: UserTarget) -> Round:
+def as_stored(stack: Stack) -> Stack:
+    """The stored format of a Result holds each stack as a Counter, which is a kind of dict."""
+    return Counter(stack)
+
+
+def record_round(run: Run, target: UserFunction) -> Round[Proposal]:
     """The stack so far, as the paper's g and Ĉ: G / T = Ĉ g."""
     share_in_box = run.n_in_box / run.n_candidates
-    stack = scaled(run.stack, 1 / share_in_box)
-    log_bound = log(run.stack.total() * share_in_box) - run.log_time()
+    stack = as_stored(rescale(run.stack, 1 / share_in_box))
+    log_bound = np.log(total_mass(run.stack) * share_in_box) - run.log_time_reached()
     proposal = Proposal(target.box, target.shape, stack, target.box)
-    return Round(proposal, float(log_bound), run.n_draws(), target.count)
+    return Round(proposal, float(log_bound), run.n_draws(), target.n_evaluations)
 
 
-def result_of(run: Run, history: list, target: UserTarget, n: int, start: Start) -> Result:
+def build_result(
+    run: Run, history: tuple[Round[Proposal], ...], target: UserFunction, n: int, start: Start
+) -> Result:
     """The first n draws, in order of time, and what a later run needs."""
-    proposal, log_bound, n_draws, _ = history[-1]
-    first = run.arrivals.log_times.argsort()[: min(n, n_draws)]
-    samples = run.arrivals.points[first]
-    log_densities = run.arrivals.log_f[first]
+    last = history[-1]
+    # Each layer's arrivals are in order already, and a stable sort makes use of that.
+    order = np.concatenate([each.log_times for each in run.arrivals]).argsort(kind="stable")
+    first = order[: min(n, last.n_accepted)]
+    samples = np.concatenate([each.points for each in run.arrivals]).take(first, axis=0)
+    log_densities = np.concatenate([each.log_f for each in run.arrivals])[first]
     samples.flags.writeable = log_densities.flags.writeable = False
-    # The area under T f is the stack's mass times the share swallowed, which is never quite 1.
-    share = (n_draws + 0.5) / run.n_candidates
-    x, log_f, *_ = rows_of(run.cache, run.cache.log_touch.argsort()[:KEPT_POINTS])
+    # T ∫f is the stack's mass times the share of candidates that arrived. The half keeps that share
+    # away from 0 and 1.
+    share = (last.n_accepted + 0.5) / run.n_candidates
+    kept = take_rows(run.cache, run.cache.log_cover.argsort()[:KEPT_POINTS])
     return Result(
         samples=samples.reshape(-1, *target.shape),
         log_densities=log_densities,
-        n_evaluations=target.count,
-        acceptance_rate=len(samples) / target.count,
-        log_normalizer=float(log(run.stack.total() * share) - run.log_time()),
-        log_normalizer_error=float(sqrt((1 - share) / (n_draws + 0.5))),
+        n_evaluations=target.n_evaluations,
+        acceptance_rate=len(samples) / target.n_evaluations,
+        log_normalizer=float(np.log(total_mass(run.stack) * share) - run.log_time_reached()),
+        log_normalizer_error=float(np.sqrt((1 - share) / (last.n_accepted + 0.5))),
         n_revoked=0,
-        log_bound=log_bound,
-        proposal=proposal,
-        history=tuple(history),
-        _start=start._replace(seen=Seen(x, log_f), n_drawn=start.n_drawn + n_draws),
-        calls=target.calls
-        + ("" if MANNERS[target.manner][1] else ", in float32, as float64 fails"),
+        log_bound=last.log_bound,
+        proposal=last.proposal,
+        history=history,
+        _start=start._replace(
+            layer=as_stored(start.layer),
+            seen=Seen(kept.points, kept.log_f),
+            n_drawn=start.n_drawn + last.n_accepted,
+        ),
+        calls=target.describe(),
     )
 
 
 # ---- Running ----
 
+KEPT_PROPOSALS = 24  # A run that resumes keeps this many of the heaviest, and the wide components.
+STANDARD_ERRORS = 6  # Two estimates of log Z that differ by this many contradict each other.
+BASE_BUDGET = 1_000_000  # Unless the user sets a budget, a run may make this many evaluations...
+BUDGET_PER_DRAW = 200  # ...and this many for each draw.
+PATIENCE = 40_000  # It may then be stopped for a pole after this many candidates.
+BAR_DELAY = 1.5  # seconds before a progress bar appears that the user did not ask for
 
-def resume(target: Target, earlier: Result, n: int) -> Start:
+
+def keep_heaviest_components(g: Warped, most: int) -> Warped:
+    kept = take_rows(g.mixture, np.argsort(-g.mixture.log_weights)[:most])
+    return Warped(g.warp, kept._replace(log_weights=special.log_softmax(kept.log_weights)))
+
+
+def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     """Start with the earlier stack as one layer, if f still has the values that were cached."""
-    start = earlier._start or start_from_old(earlier)
+    start = earlier._start or migrate_start(earlier)
     x, log_f = start.seen
     rows = np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)
-    same = agree(log_f[rows], target(x[rows]))
+    same = values_agree(log_f[rows], target(x[rows]))
     require("start", same, "a Result of the same log_density, with the same data")
-    # Lay enough to end at once, nearly always. But waste no more than the earlier run cost.
-    rate = exp(earlier.log_normalizer - earlier.log_bound)
-    mass = min((n + 3 * sqrt(n) + 4) / rate, earlier.n_evaluations / abs(1 - rate))
+
+    # Lay enough to end at once, with three standard deviations to spare. But waste no more
+    # evaluations than the earlier run made.
+    rate = np.exp(earlier.log_normalizer - earlier.log_bound)
+    enough = (n + 3 * np.sqrt(n) + 4) / rate
+    affordable = earlier.n_evaluations / abs(1 - rate)
+    mass = min(enough, affordable, most_mass_to_resume(n, rate))
     stack = earlier.proposal._stack
-    heaviest = Stack(dict(stack.most_common(KEPT_PROPOSALS)))
-    return start._replace(layer=scaled(heaviest, mass * stack.total()))
+    heaviest = sorted(stack, key=lambda g: -stack[g])[:KEPT_PROPOSALS]
+    kept = {g: stack[g] for g in [*heaviest, start.wide] if g in stack}
+    layer = rescale(kept, mass * total_mass(stack))
+    # The heaviest proposal is the best fit to f. One from an old pickle cannot be refined.
+    if isinstance(heaviest[0], Warped):
+        best = keep_heaviest_components(heaviest[0], choose_capacity(start.g, config))
+        start = start._replace(g=best)
+    return start._replace(layer=layer)
 
 
-def progress_bar(n: int, progress: Any) -> Any:
-    """A context that gives a tqdm bar, if one is wanted and can be had, and otherwise None."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if sys.stderr and (watched if progress is None else progress):
-        with suppress(ImportError):
+def contradict(first: Result, second: Result) -> bool:
+    """Whether two runs disagree about the integral of f by more than chance explains."""
+    error = np.hypot(first.log_normalizer_error, second.log_normalizer_error)
+    # A run that happened to reject almost nothing understates its error, by about two draws.
+    error += 2 / (1 + min(first.history[-1].n_accepted, second.history[-1].n_accepted))
+    return abs(first.log_normalizer - second.log_normalizer) > STANDARD_ERRORS * error
+
+
+@contextmanager
+def progress_bar(n: int, wanted: bool | None) -> Iterator[Callable[[int, int], None]]:
+    """Give a function that shows the numbers of draws and evaluations, on a tqdm bar if wanted."""
+    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    watched = on_terminal or "ipykernel" in sys.modules
+    bar = None
+    if sys.stderr and (watched if wanted is None else wanted):
+        try:
             from tqdm import tqdm
 
-            return tqdm(total=n, delay=0 if progress else 1.5)
-        if progress:
-            warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=5)
-    return nullcontext()
+            bar = tqdm(total=n, delay=0 if wanted else BAR_DELAY)
+        except ImportError:
+            if wanted:
+                warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=6)
+
+    def show(n_draws: int, n_evaluations: int) -> None:
+        if bar is not None:
+            bar.set_postfix_str(f"acceptance {n_draws / n_evaluations:.1%}", refresh=False)
+            bar.update(min(n_draws, n) - bar.n)
+
+    try:
+        yield show
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 @float64()
 def sample(
-    log_density: Callable,
+    log_density: LogDensity,
     n: float,
     *,
-    key: Any = None,
+    key: Seed = None,
     dim: int | None = None,
-    low: Array = -inf,
-    high: Array = inf,
+    low: ArrayLike = -inf,
+    high: ArrayLike = inf,
     vectorized: bool = False,
-    hints: Array = None,
+    hints: ArrayLike | None = None,
     start: Result | None = None,
     max_evaluations: float | None = None,
     progress: bool | None = None,
     config: Config = Config(),
 ) -> Result:
-    """Make ``n`` (at most 10**9) independent draws from an unnormalised log-density.
+    """Make independent draws from an unnormalised log-density.
 
     Parameters
     ----------
@@ -2163,24 +2906,27 @@ def sample(
         points, and JAX runs it in float64 unless it works only in float32. NaN, a masked value and
         a domain or overflow error from `math` all mean zero density. It is compiled if that gives
         the same values as plain calls; the result's ``calls`` says if it was, and if not, why.
-    vectorized : bool
-        The function maps a NumPy batch of m points to shape ``(m,)``. It is not traced.
+    n : int
+        The number of draws, at most 10**9.
+    key : int, JAX key or numpy.random.SeedSequence
+        The seed. By default each run is different.
     dim, low, high
         The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim`` and
         scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
+    vectorized : bool
+        Whether the function maps a NumPy batch of m points to shape ``(m,)``. It is not traced.
     hints : sequence of points
         Places near mass. No search can promise every mode: one that is narrow, and far from
         the origin and the other modes, may be missed with no warning unless it is hinted.
     start : Result
         Go on from an earlier run on the same density, with no new search and with new draws.
-    key : int or JAX key
-        The default is fresh entropy.
     max_evaluations : int
-        The budget. By default it is 10**6 + 200 n, and a run that is getting nowhere stops early.
+        The budget. By default it is 10**6 + 200 n, and a pole that cannot be covered stops a run
+        early.
     progress : bool
         Whether to show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
     config : Config
-        The sampler's constants, for study. None needs tuning.
+        The sampler's constants. Leave them alone, except for study or if a warning names one.
 
     Returns
     -------
@@ -2203,75 +2949,90 @@ def sample(
     1.0
     """
     if not callable(log_density):
-        raise TypeError("log_density must be callable. For a SciPy distribution, pass its .logpdf")
-    require("start", isinstance(start, Result | None), "an earlier Result", TypeError)
+        raise TypeError("log_density must be callable. For a SciPy distribution, pass its .logpdf.")
+    if not isinstance(start, Result | None):
+        raise TypeError("start must be an earlier Result.")
     check_config(config)
-    n = whole("n", n, 0, 1e9)
-    rng = generator(key)
+    n = read_whole_number("n", n, 0, MOST_DRAWS)
+    rng = make_generator(key)
     box, shape = read_domain(dim, low, high)
     if start:
         unstated = shape == () and np.isinf(box).all()
         same = shape == start.proposal.shape and np.array_equal(box, start.proposal.box)
-        require("start", (unstated or same) and hints is None, "given its own domain, and no hints")
-        box = start.proposal.box
-        shape = start.proposal.shape
-        # The random numbers depend on the earlier run too, so that no key can repeat its draws.
+        valid = (unstated or same) and hints is None
+        require("start", valid, "used with the same dim and bounds as its run, and with no hints")
+        box, shape = start.proposal.box, start.proposal.shape
+        # The random numbers depend on the earlier run too, so that no seed can repeat its draws.
         rng = default_rng(rng.integers(2**63) ^ crc32(start.samples.data))
-    origin = start or read_hints(hints, box)
-    budget = 1_000_000 + 200 * n
-    patience = PATIENCE
+    beginning = start or read_hints(hints, box)
+
+    budget, patience = BASE_BUDGET + BUDGET_PER_DRAW * n, PATIENCE
     if max_evaluations is not None:
-        budget = patience = whole("max_evaluations", max_evaluations, 1, 1e18)
-    calls = "vectorized" if vectorized else ""
+        budget = read_whole_number("max_evaluations", max_evaluations, 1, MOST_EVALUATIONS)
+        patience = budget
     f = log_density if vectorized else lambda batch: log_density(batch[0])
-    target = UserTarget(box, budget, patience, [], f=f, shape=shape, calls=calls)
-    make_jax_let_go()
-    try:
-        with suppress(Mistraced):
-            return run_to_end(target, origin, n, config, rng, progress)
-        # Nothing that the compiled function said can be trusted, so start again without it.
-        target.compiled = None
-        target.calls = "point by point, as its compiled version disagreed with plain calls"
-        target.infinite.clear()
-        return run_to_end(target, origin, n, config, rng, progress)
-    finally:
-        target.compiled = None
-        make_jax_let_go()
+    style = CallStyle.VECTORIZED if vectorized else CallStyle.UNDECIDED
+    target = UserFunction(f, style, shape, box, budget, patience)
+
+    with fresh_data():
+        try:
+            with suppress(WronglyCompiled):
+                return run_to_end(target, beginning, n, config, rng, progress)
+            # No value from the compiled function can be trusted, so we start again without it.
+            target.stop_compiling("its compiled version disagreed with plain calls")
+            target.infinite_points.clear()
+            return run_to_end(target, beginning, n, config, rng, progress)
+        finally:
+            target.compiled_f = None  # This frees its copies of the user's data.
 
 
 def run_to_end(
-    target: UserTarget, origin: Any, n: int, config: Config, rng: Generator, progress: Any
+    target: UserFunction,
+    beginning: Result | Array,
+    n: int,
+    config: Config,
+    rng: Generator,
+    progress: bool | None,
 ) -> Result:
-    """Start from hints or from an earlier Result, run the loop, and give any warnings."""
-    latest = None
+    """Start from an earlier Result or from hints, run the loop, and give any warnings."""
+    latest = None  # the run and its history, which an interrupt must never see half updated
     try:
-        if isinstance(origin, Result):
-            start = resume(target, origin, n)
+        if isinstance(beginning, Result):
+            start = resume(target, beginning, n, config)
         else:
-            start = start_afresh(target, origin, config, rng)
-        # Departure 11. The draws of earlier runs count toward the least number.
-        goal = max(n, 1, config.min_draws - start.n_drawn)
-        history = []
-        with progress_bar(n, progress) as bar:
+            start = start_afresh(target, beginning, config, rng)
+        goal = choose_goal(n, start, config)
+        history: tuple[Round[Proposal], ...] = ()
+        with progress_bar(n, progress) as show_progress:
             for run in stacked_loop(target, start, n, goal, config, rng):
-                history.append(round_of(run, target))
-                latest = run, history[:]
-                if bar:
-                    bar.set_postfix_str(f"acceptance {run.n_draws() / target.count:.1%}", False)
-                    bar.update(min(run.n_draws(), n) - bar.n)
+                history += (record_round(run, target),)
+                latest = run, history
+                show_progress(history[-1].n_accepted, target.n_evaluations)
     except (SamplingError, KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError) as error:
-        # The error carries the draws so far, or None if no layer was laid.
-        vars(error)["result"] = latest and result_of(*latest, target, n, start)
+        so_far = build_result(*latest, target, n, start) if latest else None
+        error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.
         raise
-    for doubt in [*start.doubts, *doubts_of_run(target.box, run, start, goal)]:
-        warnings.warn(doubt, SamplingWarning, stacklevel=4)
-    return result_of(run, history, target, n, start)
+
+    result = build_result(run, history, target, n, start)
+    messages = [*start.warnings, *final_warnings(target.box, run, start, goal)]
+    if isinstance(beginning, Result) and contradict(beginning, result):
+        messages.append(
+            f"log_normalizer was {beginning.log_normalizer:.4f} in the earlier run, and is now "
+            f"{result.log_normalizer:.4f}. The run with the lower value missed some of the mass, "
+            "so do not use its draws."
+        )
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=4)
+    return result
 
 
-# ---- Opening old pickles ----
+# ---- Opening old pickles (skip this on a first reading) ----
 #
-# In formats 1 and 2 a Proposal holds one g, of two mixtures: a wide one in warped coordinates, and
-# a fitted one that is warped only if it is slanted. Both follow a shear. We make that a stack.
+# In formats 1 and 2, a Proposal holds one g that is made of two mixtures: a wide one in warped
+# coordinates, and a fitted one that is warped only if it is slanted. Both are for x after a shear.
+# We turn that into a stack. The classes below exist because those pickles name them.
+
+PickledState = dict[str, Any]  # A pickle's attributes depend on its format, so they have no type.
 
 Cache = namedtuple("Cache", "points log_f log_importance")
 Mixture = namedtuple("Mixture", "log_weights means log_scales is_warped corners")  # format 1
@@ -2286,48 +3047,50 @@ class FramedBlend:
 
 @dataclass(eq=False)
 class Sheared:
-    """A proposal for x @ shear. A shear keeps volumes."""
+    """A proposal for x @ shear. A shear keeps volumes, so it has no Jacobian."""
 
     frame: Frame
-    g: Any
+    g: Density
 
     def log_prob(self, x: Array) -> Array:
-        return in_chunks(self.g.log_prob, x @ self.frame.shear)
+        return apply_in_chunks(self.g.log_prob, x @ self.frame.shear)
 
     def draw(self, size: int, rng: Generator) -> Array:
-        return self.g.draw(size, rng) @ inv(self.frame.shear)
+        return self.g.draw(size, rng) @ np.linalg.inv(self.frame.shear)
 
 
-def from_format_1(state: dict) -> tuple:
+def read_format_1(state: PickledState) -> tuple[Frame, Blend]:
+    """Format 1 has one table of components. Split it into the wide ones and the fitted ones."""
     *columns, is_warped, corners = state["mixture"]
     shear = state["shear"]
-    box = Box(*where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
+    box = Box(*np.where(shear.any(axis=0), [[-inf], [inf]], state["box"]))
     frame = Frame(np.eye(len(shear)) + shear, box, state["centre"], state["scale"])
-    parts = [(*rows_of(columns, is_warped == kind), Box(*corners[:, kind])) for kind in (1, 0)]
-    return frame, parts
+    parts = [(*take_rows(columns, is_warped == kind), Box(*corners[:, kind])) for kind in (1, 0)]
+    return frame, Blend(*parts)
 
 
 @float64()
-def proposal_from_old(state: dict) -> dict:
-    old = state.get("_g")
-    frame, (wide, fitted) = (old.frame, old.blend) if old else from_format_1(state)
-    weight = exp(wide[0]).sum()
-    warp = wide_components(*frame[1:]).warp
+def migrate_proposal(state: PickledState) -> PickledState:
+    old = state.get("_g")  # Only format 2 has it.
+    frame, (wide, fitted) = (old.frame, old.blend) if old else read_format_1(state)
+    wide_weight = np.exp(wide[0]).sum()
+    warp = make_warp(frame.box, frame.centre, frame.scale, STRONG_WARP)
     wide = Warped(warp, jax.device_get(valid_mixture(*wide)))
     if isinstance(fitted, SlantedMixture):
-        log_weights, means, log_scales, tilts = fitted
-        whiteners = tilts / exp(log_scales)[:, :, None]
-        fitted = Warped(warp, centred(exp(log_weights), means, whiteners))
+        whiteners = fitted.tilts / np.exp(fitted.log_scales)[:, :, None]
+        weights = np.exp(fitted.log_weights)
+        fitted = Warped(warp, mixture_from_whiteners(weights, fitted.means, whiteners))
     elif not old:  # Format 1 limited μ and σ as it read them. Format 2 takes them as they are.
         fitted = jax.device_get(valid_mixture(*fitted))
-    stack = Stack({Sheared(frame, wide): weight, Sheared(frame, fitted): 1 - weight})
-    # `+stack` drops a part that has no weight.
-    return {"box": Box(*state["box"]), "shape": state["shape"], "_stack": +stack, "_cut": frame.box}
+    parts = (wide, wide_weight), (fitted, 1 - wide_weight)
+    stack = as_stored({Sheared(frame, g): mass for g, mass in parts if mass > 0})
+    return {"box": Box(*state["box"]), "shape": state["shape"], "_stack": stack, "_cut": frame.box}
 
 
-def start_from_old(result: Any) -> Start:
-    x, log_f, _ = result._cache
-    sheared, *_ = result.proposal._stack
-    wide = wide_components(result.proposal.box, x[log_f.argmax()], sheared.frame.scale)
-    doubts = getattr(result, "_doubts", ())  # Format 1 has none.
-    return Start(Stack(), wide, wide, Seen(x, log_f), doubts, len(x))
+def migrate_start(result: Result) -> Start:
+    state: PickledState = vars(result)
+    x, log_f, _ = state["_cache"]
+    scale = next(g.frame.scale for g in result.proposal._stack if isinstance(g, Sheared))
+    wide = wide_components(result.proposal.box, x[log_f.argmax()], scale)
+    messages = state.get("_doubts", ())  # Format 1 has none.
+    return Start({}, wide, wide, Seen(x, log_f), messages, len(x))

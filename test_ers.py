@@ -1,4 +1,4 @@
-"""Part I of ers.py against values worked by hand, and `sample` on the paper's three benchmarks.
+"""Part I of ers.py against values worked by hand, and both samplers on the paper's benchmarks.
 
 This file needs only ers.py beside it: `python -m pytest test_ers.py`. The rest are in tests/.
 """
@@ -39,7 +39,7 @@ def mixture_of(weights, means, scales, low=-inf, high=inf):
 
 
 def cache_of(x, log_f, accepted=False):
-    return ers.Batch(x, log_f, np.broadcast_to(accepted, len(x)))
+    return ers.Batch(x, log_f, np.broadcast_to(accepted, len(x)), np.zeros(len(x)))
 
 
 # ---- The proposal ----
@@ -64,7 +64,7 @@ def initialized(log_density, low=-inf, high=inf, dim=1):
     target = ers.CountedDensity(log_density, box_of(low, high, dim))
     g = ers.initialize(target, np.random.default_rng(0))
     np.testing.assert_allclose(np.exp(g.log_weights), 1 / len(g.means))
-    return g.means, np.exp(g.log_scales), target.count
+    return g.means, np.exp(g.log_scales), target.n_evaluations
 
 
 def test_a_compact_box_gets_one_gaussian_and_costs_nothing():
@@ -128,11 +128,11 @@ def test_the_loss_by_hand():
 def test_refinement_lowers_the_highest_ratio_or_returns_the_original(rng):
     x = rng.normal(0, 2, (2000, 1))
     cache, g = cache_of(x, stats.norm.logpdf(x[:, 0])), mixture_of([1], [1], [3])
-    before = ers.envelope(g, cache).log_bound
+    before = ers.tightest_envelope(g, cache).log_bound
     assert before == pytest.approx(math.log(3) + 1 / 16, abs=1e-3)
     best = ers.refine(g, cache, before, rng)
     assert 0 <= best.log_bound < before / 2  # The least possible is 0, at g = f.
-    assert ers.envelope(best.g, cache).log_bound == best.log_bound
+    assert ers.tightest_envelope(best.g, cache).log_bound == best.log_bound
     assert ers.refine(g, cache, -1, rng).g is g
 
 
@@ -184,19 +184,19 @@ def test_the_accept_test_uses_the_bound_that_the_batch_has_raised():
 
 
 @cases(
-    "count, needed, size",
+    "n_components, needed, size",
     [(1, inf, 500), (9, inf, 1151), (9, 1400, 1400), (9, 20, 500)],  # 500 ln 10 = 1151
 )
-def test_a_batch_has_at_least_500_candidates(count, needed, size):
-    assert ers.batch_size(count, needed) == size
+def test_a_batch_has_at_least_500_candidates(n_components, needed, size):
+    assert ers.choose_batch_size(n_components, needed) == size
 
 
 @cases(
-    "n_accepted, at_last_fit, count, due",
+    "n_accepted, at_last_fit, n_components, due",
     [(150, 100, 5, False), (151, 100, 5, True), (54, 50, 2, False), (55, 50, 2, True)],
 )
-def test_both_triggers_of_a_refit(n_accepted, at_last_fit, count, due):  # e⁴ = 54.6
-    assert ers.refit_due(n_accepted, at_last_fit, count) == due
+def test_both_triggers_of_a_refit(n_accepted, at_last_fit, n_components, due):  # e⁴ = 54.6
+    assert ers.refit_due(n_accepted, at_last_fit, n_components) == due
 
 
 @cases("bounds, g, log_bound", [([0.7, 0.5], 1, 0.5), ([1, 3], 0, 1), ([1.2, 1.1], "old", 1)])
@@ -204,6 +204,24 @@ def test_keep_or_revert(bounds, g, log_bound):
     state = ers.State("old", log_bound=1, log_low=0.3, refine_due=True)
     refined = [ers.Envelope(i, bound) for i, bound in enumerate(bounds)]
     assert ers.keep_or_revert(state, refined) == ers.State(g, log_bound, 0.3, False)
+
+
+def test_a_false_accept_is_a_draw_that_the_last_bound_of_its_own_g_rejects():
+    # The first g gives three draws, and its log Ĉ rises from 1 to 2. The second gives two.
+    first, second = mixture_of([1], [0], [1]), mixture_of([1], [0], [2])
+    history = (
+        ers.Round(first, 1, 2, 500),
+        ers.Round(first, 2, 3, 1000),
+        ers.Round(second, 0, 6, 1500),
+    )
+    run = ers.PublishedResult(np.zeros((5, 1)), 1500, 5 / 1500, history)
+    run.log_limits = np.array([1.5, 2.5, 2.1, 0.5, 0.1])
+    assert run.false_accepts() == 1
+
+
+def test_a_candidate_is_accepted_up_to_its_limit():
+    state, batch = round_with_ratio(1, bound=4, low=1, size=1000)
+    assert np.array_equal(batch.accepted, batch.log_limits >= state.log_bound)
 
 
 # ---- The three benchmarks ----
@@ -227,6 +245,48 @@ def clutter(x):
     return jnp.log(signal + noise).sum(axis=-1) - (x / 2) ** 2 / 2
 
 
+def fit_p_value(draws, log_density, span):
+    """Kolmogorov-Smirnov, against the CDF that the trapezoid rule gives on this span."""
+    grid = np.linspace(*span, 100_001)
+    area = integrate.cumulative_trapezoid(np.exp(log_density(grid)), grid, initial=0)
+    return stats.kstest(np.interp(draws, grid, area / area[-1]), "uniform").pvalue
+
+
+def as_published(log_density, low, high, key):
+    return ers.sample_as_published(log_density, 10_000, low=[low], high=[high], key=key)
+
+
+def modes_at_the_start(key):
+    """Which modes of clutter Algorithm 2 finds with this seed: -1 is the left, and 1 the right."""
+    target = ers.CountedDensity(lambda x: clutter(x[0]), box_of(-inf, inf))
+    means = ers.initialize(target, np.random.default_rng(key)).means
+    return set(np.sign(means[abs(means) > 2]).tolist())
+
+
+@cases("log_density, high, span", [(peakiness, inf, (0, 3)), (sine, 1, (0, 1))])
+def test_algorithm_1_draws_a_benchmark(log_density, high, span):
+    run = as_published(log_density, 0, high, key=0)
+    assert fit_p_value(run.samples[:, 0], log_density, span) > ALPHA
+    assert run.acceptance_rate > 0.6
+    assert run.false_accepts() < 100
+
+
+def test_algorithm_1_draws_clutter_if_algorithm_2_finds_both_modes():
+    key = next(key for key in range(20) if modes_at_the_start(key) == {-1, 1})
+    run = as_published(clutter, -inf, inf, key)
+    assert fit_p_value(run.samples[:, 0], clutter, (-8, 8)) > ALPHA
+    assert run.acceptance_rate > 0.4
+
+
+def test_algorithm_1_loses_a_mode_of_clutter_in_silence_if_algorithm_2_misses_it():
+    # This is the method's known weakness. The draws fit one mode, and no figure shows the loss.
+    key = next(key for key in range(20) if modes_at_the_start(key) == {1})
+    run = as_published(clutter, -inf, inf, key)
+    assert fit_p_value(run.samples[:, 0], clutter, (-8, 8)) < ALPHA
+    assert fit_p_value(run.samples[:, 0], clutter, (0, 8)) > ALPHA
+    assert run.acceptance_rate > 0.6
+
+
 @cases(
     "log_density, bounds, span",
     [
@@ -237,8 +297,7 @@ def clutter(x):
 )
 def test_sample_draws_a_benchmark(log_density, bounds, span):
     result = ers.sample(log_density, 100_000, key=0, **bounds)
-    grid = np.linspace(*span, 100_001)
-    area = integrate.cumulative_trapezoid(np.exp(log_density(grid)), grid, initial=0)
-    assert stats.kstest(np.interp(result.samples, grid, area / area[-1]), "uniform").pvalue > ALPHA
-    assert result.log_normalizer == pytest.approx(math.log(area[-1]), abs=0.003)
+    integral, _ = integrate.quad(lambda x: np.exp(log_density(np.array(x))), *span, epsabs=0)
+    assert fit_p_value(result.samples, log_density, span) > ALPHA
+    assert result.log_normalizer == pytest.approx(math.log(integral), abs=0.003)
     assert result.acceptance_rate > 0.95

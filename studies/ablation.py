@@ -1,5 +1,6 @@
 """What each departure buys: `python benchmarks.py --ablation`."""
 
+import inspect
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +12,14 @@ import jax
 import numpy as np
 
 import ers
-from studies.acceptance import Measurement, measure, measure_as_published, repeat, trouble
+from studies.acceptance import (
+    Measurement,
+    Measurements,
+    measure,
+    measure_as_published,
+    repeat,
+    trouble,
+)
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
@@ -21,46 +29,50 @@ class Departure(NamedTuple):
 
     label: str
     target: str
-    undo: dict[str, Any]  # new values for fields of Config, or for names in ers.py
+    undo: dict[str, object]  # new values for fields of Config, or for names in ers.py
     n: int | None = None  # if the usual one would not show it
     search: int = 20_000  # evaluations allowed besides three for each draw
 
 
 def departures() -> list[Departure]:
-    def as_in_paper(*fields: str) -> dict[str, Any]:
+    def as_in_paper(*fields: str) -> dict[str, object]:
         return {name: getattr(ers.PAPER, name) for name in fields}
 
-    def unit_widths(target: Any, peak: Array, top: float, axes: Array) -> Array:
+    def unit_widths(target: ers.Target, peak: Array, top: float, axes: Array) -> Array:
         return 1 / np.linalg.norm(axes, axis=1)
 
-    warp_at, gaussians, moved = ers.warp_at, ers.gaussians, ers.moved
-    step = ers.descend_sharply.__wrapped__  # type: ignore[attr-defined]
+    make_warp, full_mixture, move = ers.make_warp, ers.mixture_from_covariances, ers.move_components
+    follow_schedule = inspect.unwrap(ers.follow_schedule)
 
-    def straight_warp(box: Any, centre: Array, width: Array, bend: float) -> Any:
-        return warp_at(box, centre, width, 1e-3)
+    def linear_warp(box: ers.Box, centre: Array, width: Array, strength: float) -> ers.Warp:
+        return make_warp(box, centre, width, ers.LINEAR_WARP)
 
-    def narrow_components(box: Any, centre: Array, scale: Array) -> Any:
-        warp = straight_warp(box, centre, scale, 0)
-        covariance = np.diag((8 * scale / warp.scale) ** 2)
-        return ers.Warped(warp, gaussians(np.ones(1), 0 * centre[None], covariance[None]))
+    def one_plain_component(box: ers.Box, centre: Array, width: Array) -> ers.Warped:
+        warp = linear_warp(box, centre, width, 0)
+        covariance = np.diag((8 * width / warp.scale) ** 2)
+        return ers.Warped(warp, full_mixture(np.ones(1), 0 * centre[None], covariance[None]))
 
-    def diagonal_gaussians(weights: Array, means: Array, covariances: Array) -> Any:
-        return gaussians(weights, means, covariances * np.eye(means.shape[1]))
+    def diagonal_mixture(weights: Array, means: Array, covariances: Array) -> ers.Gaussians:
+        return full_mixture(weights, means, covariances * np.eye(means.shape[1]))
 
-    def moved_along_axes(mixture: Any, step: Any) -> Any:
+    def move_along_axes(mixture: ers.Gaussians, step: ers.Gaussians) -> ers.Gaussians:
         identity = np.eye(mixture.offsets.shape[1])
-        return moved(mixture, step._replace(whiteners=step.whiteners * identity))
+        return move(mixture, step._replace(whiteners=step.whiteners * identity))
 
-    unwarped = {"warp_at": straight_warp, "wide_components": narrow_components}
+    unwarped: dict[str, object] = {
+        "make_warp": linear_warp,
+        "wide_components": one_plain_component,
+        "points_on_diagonals": lambda warp, *_: np.empty((0, warp.box.dim)),
+    }
     diagonal = {
-        "gaussians": diagonal_gaussians,
-        "moved": moved_along_axes,
-        "descend_sharply": jax.jit(lambda *arguments: step(*arguments)),  # traced afresh
+        "mixture_from_covariances": diagonal_mixture,
+        "move_components": move_along_axes,
+        "follow_schedule": jax.jit(lambda *arguments: follow_schedule(*arguments)),  # traced afresh
     }
     return [
-        Departure("1 own widths", "narrow-modes", {"spread": unit_widths}),
-        Departure("2 ladder", "pole-inside", {"RUNG": 1}),
-        Departure("3 scouts", "rugged", {"scouts": 5, "waves": 0}, search=300_000),
+        Departure("1 own widths", "narrow-modes", {"measure_widths": unit_widths}),
+        Departure("2 ladder", "pole-inside", {"RUNG_RATIO": 1}),
+        Departure("3 scouts", "rugged", {"scouts": 5, "waves": 0, "EVEN_SHARE": 0}, search=300_000),
         Departure("4 warps", "cauchy", unwarped),
         Departure("5 full covariances", "banana", diagonal),
         Departure("6 the stack", "banana", {}, n=10_000),
@@ -69,20 +81,26 @@ def departures() -> list[Departure]:
         Departure("9 probes", "rosenbrock", {"probes": 0}),
         Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
         Departure("11 least draws", "spike", {"min_draws": 0}, n=200),
+        Departure("12 final check", "comb", {"MOST_CHECKS": 0}, n=4000, search=200_000),
     ]
 
 
 @contextmanager
-def changed(undo: dict[str, Any]) -> Iterator[ers.Config]:
+def changed(undo: dict[str, object]) -> Iterator[ers.Config]:
     """Replace these names in ers, and give a Config with these fields."""
-    fields = {name: value for name, value in undo.items() if hasattr(ers.Config(), name)}
+    # Each field has a type of its own, and `sample` checks them.
+    fields: dict[str, Any] = {
+        name: value for name, value in undo.items() if hasattr(ers.Config(), name)
+    }
     with ExitStack() as patches:
         for name in undo.keys() - fields.keys():
             patches.enter_context(mock.patch.object(ers, name, undo[name]))
         yield ers.Config(**fields)
 
 
-def measure_without(undo: dict[str, Any], name: str, n: int, budget: int, key: int) -> Measurement:
+def measure_without(
+    undo: dict[str, object], name: str, n: int, budget: int, key: int
+) -> Measurement:
     """Measure with some of ers changed. A run that raises before it draws accepts nothing."""
     with changed(undo) as config:
         try:
@@ -91,16 +109,16 @@ def measure_without(undo: dict[str, Any], name: str, n: int, budget: int, key: i
             return Measurement(0, math.nan, math.nan, loud=True)
 
 
-def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
+def ablation(names: list[str], n: int, keys: int, only: list[int] | None) -> None:
     """Take out each departure in turn, on its own target or on those named."""
 
     @cache
-    def with_all(name: str, n: int, budget: int) -> Any:
+    def with_all(name: str, n: int, budget: int) -> Measurements:
         # Compile first, so that neither side pays for it.
         measure_without({}, name, n, budget, key=0)
         return repeat(name, keys, partial(measure_without, {}, name, n, budget))
 
-    def cell(runs: Any) -> str:
+    def cell(runs: Measurements) -> str:
         rate = f"{100 * runs.rate.mean():.1f} ± {100 * runs.rate.std():.1f}"
         return ", ".join(filter(None, [rate, trouble(runs)]))
 
@@ -112,10 +130,10 @@ def ablation(names: list[str], n: int, keys: int, only: list[int]) -> None:
             size = n if names else departure.n or n
             settings = name, size, 3 * size + departure.search
             usual = with_all(*settings)
-            without: Any = partial(measure_without, departure.undo, *settings)
+            without = partial(measure_without, departure.undo, *settings)
             if not departure.undo:  # The stack is the loop, so only Part I can stand in for it.
                 without = partial(measure_as_published, named(name), size)
-            runs: Any = repeat(name, keys, without)
+            runs = repeat(name, keys, without)
             ratio = np.median(runs.seconds) / np.median(usual.seconds)
             times = "" if np.isnan(ratio) else f"{ratio:.1f}"
             print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), times)

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from studies.targets import Array, Benchmark, named
 
 # ers is imported only where it is used, so that a timed process of another sampler does not load
 # it.
+if TYPE_CHECKING:
+    from ers import Config
 
 
 class Measurement(NamedTuple):
@@ -23,8 +25,21 @@ class Measurement(NamedTuple):
     loud: bool  # the run warned or raised
 
 
+class Measurements(NamedTuple):
+    """The fields of a Measurement, with one entry for each seed."""
+
+    rate: Array
+    p_value: Array
+    seconds: Array
+    loud: Array
+
+
 def measure(
-    benchmark: Benchmark, n: int, key: int, config: Any = None, max_evaluations: int | None = None
+    benchmark: Benchmark,
+    n: int,
+    key: int,
+    config: "Config | None" = None,
+    max_evaluations: int | None = None,
 ) -> Measurement:
     """Run ers.sample once. A run that raises is judged by the draws that it had made."""
     import ers
@@ -39,9 +54,9 @@ def measure(
                 benchmark.log_density, n, max_evaluations=max_evaluations, **options
             )
         except ers.SamplingError as error:
-            result, raised = vars(error)["result"], True
-            if result is None:
+            if error.result is None:
                 raise
+            result, raised = error.result, True
         seconds = time.perf_counter() - began
     loud = raised or any(issubclass(w.category, ers.SamplingWarning) for w in caught)
     enough = len(result.samples) >= min(n, 1000) and (n >= 1000 or result.samples[0].size <= 2)
@@ -70,15 +85,15 @@ def measure_as_published(benchmark: Benchmark, n: int, key: int) -> Measurement:
     return Measurement(run.acceptance_rate, benchmark.fit_test(draws), seconds, loud=False)
 
 
-def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurement:
-    """Measure once for each key, and return each field as an array."""
+def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurements:
+    """Measure once for each seed."""
     from tqdm import trange
 
     runs = [run(key) for key in trange(keys, desc=label, leave=False, disable=None)]
-    return Measurement(*np.array(runs).T)
+    return Measurements(*np.array(runs).T)
 
 
-def trouble(runs: Any) -> str:
+def trouble(runs: Measurements) -> str:
     """How many of the runs failed their fit test in silence, and how many warned or raised."""
     wrong = (runs.p_value < 1e-4) & (runs.loud == 0)
     counts = [(wrong.sum(), "wrong"), (runs.loud.sum(), "warned or raised")]
@@ -88,18 +103,18 @@ def trouble(runs: Any) -> str:
 def acceptance(names: list[str], n: int, keys: int, configs: list[str]) -> None:
     import ers
 
-    samplers: dict[str, Callable] = {
+    samplers: dict[str, Callable[[Benchmark, int, int], Measurement]] = {
         "default": measure,
         "paper": partial(measure, config=ers.PAPER),
         "published": measure_as_published,
     }
-    spread = ["worst key %"] if keys > 1 else []
+    spread = ["worst seed %"] if keys > 1 else []
     fit = "least p" if keys > 1 else "fit test p"
     print_head("target", "sampler", "accepted %", *spread, "paper %", fit, "seconds", "trouble")
     for name in names:
         benchmark = named(name)
         for label in configs:
-            runs: Any = repeat(name, keys, partial(samplers[label], benchmark, n))
+            runs = repeat(name, keys, partial(samplers[label], benchmark, n))
             rates = [f"{100 * runs.rate.mean():.2f}"]
             if keys > 1:
                 rates = [

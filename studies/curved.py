@@ -2,19 +2,18 @@
 
 import importlib.util
 import time
-from collections.abc import Callable
 
 import numpy as np
 
 import ers
 from studies.tables import print_head, print_row
-from studies.targets import named
+from studies.targets import LogDensity, named
 
 # Nautilus needs a box. This one holds all but 1e-9 of the mass.
 PRIOR_BOX = np.array([[-8.0, -8], [8, 40]])
 
 
-def effective_with_nautilus(log_density: Callable, n: int, key: int) -> float:
+def effective_with_nautilus(log_density: LogDensity, n: int, key: int) -> float:
     from nautilus import Sampler
 
     low, high = PRIOR_BOX
@@ -24,7 +23,7 @@ def effective_with_nautilus(log_density: Callable, n: int, key: int) -> float:
     return sampler.n_eff / sampler.n_like
 
 
-def effective_with_emcee(log_density: Callable, n: int, key: int) -> float:
+def effective_with_emcee(log_density: LogDensity, n: int, key: int) -> float:
     """One over the longest autocorrelation time, from 32 walkers that each take n steps."""
     import emcee
 
@@ -37,7 +36,7 @@ def effective_with_emcee(log_density: Callable, n: int, key: int) -> float:
     return 1 / sampler.get_autocorr_time(discard=n // 10, tol=0).max()
 
 
-def effective_with_ers(log_density: Callable, n: int, key: int) -> float:
+def effective_with_ers(log_density: LogDensity, n: int, key: int) -> float:
     low, high = PRIOR_BOX
     return ers.sample(log_density, n, key=key, low=low, high=high, progress=False).acceptance_rate
 

@@ -1,9 +1,9 @@
 """Which modes the searches find: `python benchmarks.py --lost`, `--reach` or `--needles`."""
 
 import math
-from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import ers
 from studies.acceptance import box_of
@@ -13,7 +13,7 @@ from studies.targets import Array, named
 
 def lost_modes(keys: int) -> None:
     """How often Algorithm 2, as published, starts with only one of the clutter problem's modes."""
-    print_head("target", "starts without a mode", "on keys")
+    print_head("target", "starts without a mode", "on seeds")
     for name in ("clutter-1d", "clutter-2d"):
         with ers.float64():
             target = ers.CountedDensity(named(name).log_density, ers.Box(**box_of(named(name))))
@@ -23,7 +23,7 @@ def lost_modes(keys: int) -> None:
         print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
 
 
-def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -> bool:
+def finds_mode(dim: int, width: float, distance: float, key: int, config: ers.Config) -> bool:
     """Whether 500 draws show a mode of 5% that lies `distance` of its widths from a unit mode."""
     direction = np.random.default_rng([key, dim]).normal(size=dim)
     centre = direction / np.linalg.norm(direction) * distance * width
@@ -32,33 +32,42 @@ def finds_mode(dim: int, width: float, distance: float, key: int, config: Any) -
         second = math.log(0.05 / width**dim) - (((x - centre) / width) ** 2).sum(1) / 2
         return math.log(0.95) - (x**2).sum(1) / 2, second
 
-    options: dict[str, Any] = {"key": key, "dim": dim, "vectorized": True, "progress": False}
-    result = ers.sample(lambda x: np.logaddexp(*terms(x)), 500, config=config, **options)
+    def log_density(x: Array) -> Array:
+        return np.logaddexp(*terms(x))
+
+    result = ers.sample(
+        log_density, 500, key=key, dim=dim, vectorized=True, progress=False, config=config
+    )
     first, second = terms(result.samples)
     return bool((second > first).sum() >= 5)
 
 
-def finds_needle(dim: int, width: float, key: int, config: Any) -> bool:
-    """Whether 500 draws show a needle of this width, with half the mass, in a flat unit box."""
+def finds_needle(dim: int, width: float, share: float, key: int) -> bool:
+    """Whether 4,000 draws show a Gaussian needle with this share of the mass, in a flat box."""
     centre = np.random.default_rng([key, dim]).uniform(0.1, 0.9, dim)
 
-    def log_needle(x: Array) -> Array:
-        return -(((x - centre) / width) ** 2).sum(1) / 2 - dim * math.log(math.tau**0.5 * width)
+    def log_density(x: Array) -> Array:
+        log_needle = stats.norm.logpdf(x, centre, width).sum(axis=1)
+        return np.logaddexp(math.log(1 - share), math.log(share) + log_needle)
 
-    options: dict[str, Any] = {"dim": dim, "low": 0, "high": 1, "vectorized": True, "key": key}
-    result = ers.sample(lambda x: np.logaddexp(0, log_needle(x)), 500, config=config, **options)
-    return bool((log_needle(result.samples) > 0).sum() >= 100)
+    result = ers.sample(
+        log_density, 4000, key=key, dim=dim, low=0, high=1, vectorized=True, progress=False
+    )
+    # Nearly all of the needle is within three widths. We allow for the flat part that is there too.
+    near = (abs(result.samples - centre) < 3 * width).all(axis=1)
+    return bool(near.mean() - (6 * width) ** dim > share / 2)
 
 
-NEEDLES = {1: (1e-3, 1e-4, 1e-5), 2: (1e-2, 3e-3, 1e-3), 3: (3e-2, 1e-2, 3e-3)}
+NEEDLES = {1: (1e-3, 1e-4, 3e-5, 1e-5), 2: (1e-2, 3e-3, 1e-3), 3: (3e-2, 1e-2, 3e-3)}
+SHARES = (0.5, 0.03)
 
 
 def needles(keys: int) -> None:
-    print_head("d", "width / side", "found")
+    print_head("d", "width / side", *(f"found, with {share:.0%} of the mass" for share in SHARES))
     for dim, widths in NEEDLES.items():
         for width in widths:
-            found = sum(finds_needle(dim, width, key, ers.Config()) for key in range(keys))
-            print_row(dim, f"{width:g}", f"{found} of {keys}")
+            found = [sum(finds_needle(dim, width, s, key) for key in range(keys)) for s in SHARES]
+            print_row(dim, f"{width:g}", *(f"{count} of {keys}" for count in found))
 
 
 def reach(keys: int, scouting: bool) -> None:

@@ -1,9 +1,10 @@
 """The draws that a run lacks, where its envelope is too low: `python benchmarks.py --shortfall`."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 import ers
@@ -19,7 +20,7 @@ def sine_quantiles(*z: Array) -> Array:
 
 
 # For each target, a map from independent standard normals to the columns of exact draws.
-FROM_NORMALS: dict[str, Any] = {
+FROM_NORMALS: dict[str, Callable[..., ArrayLike]] = {
     "sine-2d": sine_quantiles,
     "banana": lambda a, b: [a, a**2 + b / 3],
     "rosenbrock": lambda a, b: [1 + a / 2**0.5, (1 + a / 2**0.5) ** 2 + b / 200**0.5],
@@ -33,7 +34,7 @@ def exact_draws(name: str, size: int) -> Array:
     return np.transpose(FROM_NORMALS[name](*normals))
 
 
-def missing(name: str, x: Array, n: int, key: int, config: Any) -> float:
+def missing(name: str, x: Array, n: int, key: int, config: ers.Config) -> float:
     """n times the share of f's mass above a run's envelope, estimated on the exact draws x."""
     target = named(name)
     result = ers.sample(target.log_density, n, key=key, config=config, **target.domain)

@@ -14,7 +14,8 @@ from scipy import spatial, special
 # JAX and scipy.stats are imported only where they are used, so that a timed process pays for no
 # more than its own sampler.
 
-Array = Any
+Array = np.ndarray
+LogDensity = Callable[[Array], Array]  # Those that use `either` accept JAX's arrays too.
 
 
 def either(name: str) -> Callable[[Array], Array]:
@@ -33,7 +34,7 @@ exp, log, log1p, sin = map(either, ["exp", "log", "log1p", "sin"])
 class Benchmark(NamedTuple):
     """A target with its exact answers."""
 
-    log_density: Callable[[Array], Array]
+    log_density: LogDensity
     domain: dict[str, Any]  # the arguments of ers.sample that describe the support
     log_normalizer: Callable[[], float]
     fit_test: Callable[[Array], float]  # from draws to a p-value
@@ -76,7 +77,7 @@ def peakiness(a: float) -> Benchmark:
     def log_density(x: Array) -> Array:
         return -x - a * log1p(x)
 
-    def tail(x: Array) -> Array:
+    def tail(x: Array | float) -> Array:
         return math.e * (1 + x) ** (1 - a) * special.expn(a, 1 + x)
 
     return Benchmark(
@@ -151,17 +152,24 @@ BENCHMARKS = {
 }
 
 
-def straightened(to_normal: Callable, log_slope: float, **domain: Any) -> Benchmark:
+def straightened(
+    to_normal: Callable[[Array, Array], list[Array]], log_slope: float, **domain: Any
+) -> Benchmark:
     """The planar density under which `to_normal(x, y)` gives two standard normals."""
+
+    def log_density(x: Array) -> Array:
+        first, second = to_normal(x[..., 0], x[..., 1])
+        return -(first**2 + second**2) / 2
+
     return Benchmark(
-        lambda x: -sum(z**2 for z in to_normal(x[..., 0], x[..., 1])) / 2,
+        log_density,
         {"dim": 2, **domain},
         lambda: math.log(2 * math.pi) - log_slope,
         lambda x: ks_test(special.ndtr(to_normal(*x.T))),
     )
 
 
-def on_a_grid(log_density: Callable, grid: Callable[[], Array], **domain: Any) -> Benchmark:
+def on_a_grid(log_density: LogDensity, grid: Callable[[], Array], **domain: Any) -> Benchmark:
     """A density on the line, with its answers by quadrature."""
     exact = cache(lambda: integrate(grid(), log_density(grid())))
     return Benchmark(log_density, domain, lambda: exact()[0], lambda x: ks_test([exact()[1](x)]))
@@ -223,6 +231,21 @@ def sinusoid_fit(frequency: Array) -> Array:
     return -((np.cos(frequency[:, None] * times) - np.cos(2.9 * times)) ** 2).sum(1) / 0.02
 
 
+def comb(teeth: int) -> Benchmark:
+    """Far more equal peaks than a mixture has components, on a flat background."""
+
+    def log_density(x: Array) -> Array:
+        return log(0.1 + exp(60 * (sin(math.tau * x) - 1)))
+
+    def fit_test(x: Array) -> float:
+        phases = np.linspace(0, 1, 20_001)
+        _, cdf = integrate(phases, log_density(phases))
+        return ks_test([x / teeth, cdf(x % 1)])
+
+    log_z = math.log(teeth * (0.1 + special.i0e(60)))
+    return Benchmark(log_density, {"low": 0, "high": teeth}, lambda: log_z, fit_test)
+
+
 # The paper's targets have no heavy tail, pole, ridge or hidden mode. These do.
 HARD = {
     "cauchy": Benchmark(
@@ -249,6 +272,7 @@ HARD = {
     "rugged": on_a_grid(
         sinusoid_fit, lambda: np.linspace(2.89, 2.91, 20_001), low=0, high=6, vectorized=True
     ),
+    "comb": comb(30_000),
     "ridge": straightened(lambda x, y: [x, 100 * (x + y)], math.log(100)),
     "banana": straightened(lambda x, y: [x, 3 * (y - x**2)], math.log(3)),
     "rosenbrock": straightened(
@@ -287,7 +311,7 @@ def logistic(rows: int) -> Benchmark:
 
     def log_normalizer() -> float:
         mode, root = laplace()
-        return log_density(mode) + math.log(math.tau / np.linalg.det(root))
+        return float(log_density(mode)) + math.log(math.tau / np.linalg.det(root))
 
     def fit_test(x: Array) -> float:
         mode, root = laplace()

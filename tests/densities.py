@@ -21,8 +21,8 @@ def box_of(low=-inf, high=inf, dim=1):
 
 def target_of(log_density, box):
     """A vectorized function of points (m, d), as Part II takes it."""
-    options = {"f": log_density, "shape": (box.dim,), "calls": "vectorized", "checks_left": 0}
-    return ers.UserTarget(box, 10**7, 10**7, [], **options)
+    style = ers.CallStyle.VECTORIZED
+    return ers.UserFunction(log_density, style, (box.dim,), box, 10**7, 10**7, checks_left=0)
 
 
 def independent(*laws, declared=True):

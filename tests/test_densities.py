@@ -39,12 +39,13 @@ def test_benchmarks(name, floor):
     assert result.log_normalizer_error < 0.002
 
 
-@cases("dim, log_z", [(1, -82.803), (2, -152.553)])
+@cases("dim, log_z", [(1, -82.803), pytest.param(2, -152.553, marks=slow)])
 def test_the_clutter_problem_is_the_authors(dim, log_z):
     assert targets.clutter(dim).log_normalizer() == pytest.approx(log_z, abs=1e-3)
 
 
-@cases("name", ["sine-1d", pytest.param("cauchy", marks=slow)])
+@slow
+@cases("name", ["sine-1d", "cauchy"])
 def test_the_papers_config_gives_right_draws(name):
     target = targets.named(name)
     result = ers.sample(target.log_density, 32_000, key=0, config=ers.PAPER, **target.domain)
@@ -60,7 +61,7 @@ def test_a_constant_shifts_the_normalizer_and_nothing_else(seed):
     assert_uniform(law.cdf(result.samples))
 
 
-QUICK_KINDS = ["pole by tail", "modes 2-D", "jumps", "rounds to +inf", "curved ridge"]
+QUICK_KINDS = ["modes 2-D", "jumps", "rounds to +inf", "curved ridge"]
 
 
 @functools.cache

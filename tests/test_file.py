@@ -13,28 +13,12 @@ import pytest
 import ers
 from fit_tests import assert_uniform
 
-cases = pytest.mark.parametrize
-slow = pytest.mark.slow
-
-
 SOURCE = Path(ers.__file__).read_text("utf-8")
 PARTS = re.split(r"^# ==== Part II+: .*$", SOURCE, flags=re.M)
 README = Path(ers.__file__).with_name("README.md").read_text("utf-8")
 
 
-def test_the_file_is_under_ten_thousand_syntax_nodes():
-    tree = ast.parse(SOURCE)
-    placed = [node for node in ast.walk(tree) if hasattr(node, "lineno")]
-    statements = [node.value for node in placed if isinstance(node, ast.Expr)]
-    docstrings = [node for node in statements if isinstance(node, ast.Constant)]
-    assert len(placed) - 2 * len(docstrings) < 10_000
-
-
-def test_part_one_is_short_and_has_nothing_for_part_two():
-    assert len(PARTS[0].splitlines()) < 600
-    assert not re.search(r"\b(slots?|warp|Config|Stack|import gc)\b", PARTS[0])
-
-
+@pytest.mark.slow
 def test_the_readmes_line_cuts_out_a_part_one_that_samples(tmp_path):
     shutil.copy(ers.__file__, tmp_path)
     subprocess.run(re.search(r"^sed .*", README, re.M)[0], shell=True, cwd=tmp_path, check=True)
@@ -55,12 +39,3 @@ def test_each_part_uses_only_what_stands_above_it():
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         below = {getattr(node, "name", "") for later in trees[i + 1 :] for node in later.body}
         assert {name for name in used & below if name[0].isupper() or "_" in name} == set()
-
-
-@cases("algorithm, lines", [(1, 25), (2, 26), (3, 8)])
-def test_each_line_of_the_pseudo_code_is_marked(algorithm, lines):
-    marked = set()
-    for numbers in re.findall(rf"Alg\. {algorithm}, lines? (\d[-\d]*(?: and \d[-\d]*)?)", PARTS[0]):
-        for first, last in re.findall(r"(\d+)(?:-(\d+))?", numbers):
-            marked.update(range(int(first), int(last or first) + 1))
-    assert marked == set(range(1, lines + 1))

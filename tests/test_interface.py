@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from math import inf
@@ -45,7 +46,7 @@ def test_the_result(normal_run):
     assert log_ratio.max() == pytest.approx(result.log_bound, abs=1e-3)
     assert result.history[-1][:2] == (result.proposal, result.log_bound)
     assert result.acceptance_rate == 20_000 / result.history[-1].n_evaluations
-    assert len(repr(result)) < 280
+    assert len(repr(result)) < 280 and "n_revoked" not in repr(result)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.samples = None
     with pytest.raises(ValueError, match="read-only"):
@@ -95,12 +96,33 @@ def test_each_field_of_the_config_has_an_effect(skewed_run, field):
     assert skewed_run(ers.Config(**field)) != skewed_run(ers.Config())
 
 
-def test_the_fields_that_have_no_effect_are_accepted_and_listed(normal_run):
-    fields = {"refit_growth": 9, "decide_again": False, "pauses": (30, 30), "shear_above": inf}
-    fields |= {"spread_drop": 5, "relative_steps": False}
-    result = ers.sample(standard, 20_000, key=0, config=ers.Config(**fields))
+DEPRECATED = {"refit_growth": 9, "decide_again": False, "pauses": (30, 30), "shear_above": inf}
+DEPRECATED |= {"spread_drop": 5, "relative_steps": False}
+
+
+@cases("make", [ers.Config, functools.partial(dataclasses.replace, ers.PAPER)])
+@cases("name", DEPRECATED)
+def test_a_deprecated_field_warns_at_the_users_line_and_is_not_printed(make, name):
+    with pytest.warns(DeprecationWarning, match=f"{name} has no effect") as caught:
+        config = make(**{name: DEPRECATED[name]})
+    assert [each.filename for each in caught] == [__file__]
+    assert getattr(config, name) == DEPRECATED[name]
+    assert name not in repr(config)
+
+
+def test_the_deprecated_fields_have_no_effect(normal_run):
+    with pytest.warns(DeprecationWarning):
+        config = ers.Config(**DEPRECATED)
+    result = ers.sample(standard, 20_000, key=0, config=config)
     np.testing.assert_array_equal(result.samples, normal_run.samples)
-    assert set(re.findall(r"`(\w+)`", ers.Config.__doc__.split("no effect")[1])) == set(fields)
+
+
+def test_the_papers_config_and_a_stored_one_do_not_warn():
+    with pytest.warns(DeprecationWarning):
+        stored = pickle.dumps(ers.Config(**DEPRECATED))
+    with warnings.catch_warnings(action="error"):
+        assert pickle.loads(stored).refit_growth == 9
+        assert dataclasses.replace(ers.PAPER, scouts=7).batch_size == 500
 
 
 @pytest.fixture(scope="module")
@@ -124,6 +146,9 @@ def test_keys(normal_run):
     assert draw(3) == draw(jax.random.key(3)) == draw(jax.random.PRNGKey(3)) != draw(4)
     assert draw(-3) == draw(-3) != draw(3)
     assert draw(None) != draw(None)
+    first, second = np.random.SeedSequence(3).spawn(2)
+    assert draw(first) == draw(first) != draw(second)
+    assert draw(np.random.SeedSequence(3)) == draw(3)
 
 
 def test_a_fresh_run_sees_data_that_has_changed():
@@ -150,7 +175,7 @@ def test_a_second_run_compiles_only_its_density(caplog):
     ers.sample(lambda x: 2 * jnp.log(x) - x, 100_000, key=0, low=0)
     with compilations(caplog) as names:
         ers.sample(lambda x: 2 * jnp.log(x) - x, 100_000, key=0, low=0)
-    assert set(names) == {"jit(<lambda>)"}
+    assert len(set(names)) == 1  # It is one function, at a few sizes of batch.
 
 
 def test_start_goes_on_without_search_or_refit(normal_run):
@@ -199,15 +224,23 @@ def test_the_config_of_the_call_rules_a_resumed_run(normal_run):
     assert 9000 < result.n_evaluations < 12_000
 
 
+@slow
 def test_a_long_chain_of_small_runs_stays_cheap(normal_run, monkeypatch):
     monkeypatch.setattr(ers, "KEPT_PROPOSALS", 3)
     result, draws = normal_run, []
     for key in range(30):
         result = ers.sample(lambda x: -(x**2) / 2, 200, key=key, start=result, vectorized=True)
         draws.append(result.samples)
-        assert len(result.history[0].proposal._stack) <= 3
+        assert len(result.history[0].proposal._stack.keys() - {result._start.wide}) <= 3
         assert result.n_evaluations < 2000
     assert_uniform(special.ndtr(np.concatenate(draws)))
+
+
+def test_a_resumed_run_keeps_the_wide_components_however_light(normal_run, monkeypatch):
+    monkeypatch.setattr(ers, "KEPT_PROPOSALS", 1)
+    first_layer = ers.sample(standard, 10, key=0, start=normal_run).history[0].proposal
+    # Only they reach this far. Their share rises, as the other proposals are dropped.
+    assert first_layer.log_prob(1e30) > normal_run.proposal.log_prob(1e30) > -100
 
 
 @cases("other", [{"log_density": lambda x: -abs(x)}, {"low": 0}, {"dim": 2}, {"hints": [1]}])

@@ -1,7 +1,9 @@
 """Part I of ers.py, beyond the values that test_ers.py works by hand."""
 
+import pickle
 from math import inf
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from scipy import integrate, special, stats
 
 import ers
 from densities import box_of
-from fit_tests import assert_fits, assert_uniform
+from fit_tests import assert_count, assert_fits, assert_uniform
 from studies import targets
 from test_ers import cache_of, initialized, mixture_of
 
@@ -115,11 +117,38 @@ def test_a_whole_run_as_published():
     assert run.history[-1].log_bound < run.history[0].log_bound - 0.5
 
 
+def test_a_run_as_published_is_stored_whole_in_float64():
+    run = ers.sample_as_published(lambda x: -x[0], 2000, low=[0], high=[inf])
+    with jax.enable_x64(False):
+        stored = pickle.loads(pickle.dumps(run))
+    np.testing.assert_equal(tuple(stored), tuple(run))
+    arrays = jax.tree.leaves([each.proposal for each in stored.history])
+    assert all(type(each) is np.ndarray and each.dtype == np.float64 for each in arrays)
+    assert (len(stored), len(stored.history[0])) == (4, 4)
+    assert stored.false_accepts() == run.false_accepts()
+
+
+@slow
+def test_the_false_accepts_are_as_many_as_the_rises_of_the_bound_imply(monkeypatch):
+    # We keep g fixed. The ratio has a sharp peak, so Ĉ rises as candidates land nearer to it.
+    monkeypatch.setattr(ers, "keep_or_revert", lambda state, refined: state)
+    monkeypatch.setattr(ers, "refine", lambda *arguments: None)
+    run = ers.sample_as_published(lambda x: -(abs(x[0]) ** 1.1), 20_000, low=[-4], high=[4])
+    log_bounds = np.array([each.log_bound for each in run.history])
+    draws = np.diff([0, *(each.n_accepted for each in run.history)])
+    expected = draws @ (1 - np.exp(log_bounds - log_bounds[-1]))
+    assert expected > 1
+    assert_count(run.false_accepts(), 20_000, expected / 20_000)
+
+
 @cases(
     "log_density, options, error, message",
     [
         (jnp.sum, {"low": 0, "high": 1}, ValueError, "low and high"),
         (jnp.sum, {"low": [1], "high": [1]}, ValueError, "low and high"),
+        (jnp.sum, {"low": [], "high": []}, ValueError, "low and high"),
+        (lambda x: stats.norm.logpdf(x[0]), {}, TypeError, "could not trace.*ers.sample"),
+        (lambda x: -x[0] if x[0] > 0 else x[0], {}, TypeError, "could not trace.*jnp.where"),
         (jnp.sum, {"n": 0}, ValueError, "n must"),
         (lambda x: -x, {"low": [0, 0], "high": [1, 1]}, ValueError, "one number"),
         (lambda x: jnp.log(-1 - x[0] ** 2), {}, ers.SamplingError, "no positive density"),

@@ -1,5 +1,6 @@
 """Results that a release stored open whole, and resume. See pickles/make_pickles.py."""
 
+import io
 import pickle
 import runpy
 from pathlib import Path
@@ -35,6 +36,27 @@ def stored(version, name):
     return pickle.loads((DATA / f"version_{version}_{name}.pickle").read_bytes())
 
 
+def classes_in(data):
+    """The classes of ers and of `collections` that a pickle names."""
+    names = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module in ("ers", "collections"):
+                names.add(name)
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(data)).load()
+    return names
+
+
+def test_a_new_result_is_stored_in_format_3(normal_run):
+    format_3 = (DATA / "version_3_bounded.pickle").read_bytes()
+    assert classes_in(pickle.dumps(normal_run)) == classes_in(format_3)
+    assert vars(normal_run).keys() == vars(pickle.loads(format_3)).keys()
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning:ers")
 @each_case
 @pytest.mark.parametrize("stored_again", [False, True])
 def test_a_pickle_opens_whole(version, name, stored_again):

@@ -20,8 +20,12 @@ slow = pytest.mark.slow
 def searched(log_density, dim=1, low=-inf, high=inf):
     target = target_of(log_density, box_of(low, high, dim))
     found, *_ = ers.search(target, np.empty((0, dim)), ers.Config(), np.random.default_rng(0))
-    found = sorted(ers.weighty(found, found[0]), key=lambda mode: mode.peak[0])
-    return np.array([m.peak for m in found]), np.array([m.scale for m in found]), target.count
+    found = sorted(ers.drop_negligible(found, found[0]), key=lambda mode: mode.peak[0])
+    return (
+        np.array([m.peak for m in found]),
+        np.array([m.scale for m in found]),
+        target.n_evaluations,
+    )
 
 
 def test_the_search_finds_distant_support(float64):
@@ -101,10 +105,17 @@ def test_points_on_one_ridge_are_not_separate_maxima(float64):
     assert count < 12_000
 
 
+@slow
+def test_a_normal_in_twenty_dimensions_is_drawn():
+    result = ers.sample(lambda x: -x @ x / 2, 2000, key=0, dim=20)
+    assert_uniform(special.chdtr(20, (result.samples**2).sum(axis=1)))
+
+
 # ---- Floors ----
 
 
-@cases("floor", [-1e10, pytest.param(-1e3, marks=slow), pytest.param(-1e300, marks=slow)])
+@slow
+@cases("floor", [-1e10, -1e3, -1e300])
 def test_a_small_cube_is_found_above_a_floor(floor):
     def log_density(x):
         return np.where(abs(x - [0.6, 0.3, 0.8]).max(axis=1) < 0.015, 0, floor)
@@ -177,8 +188,9 @@ def test_no_peak_of_a_lattice_is_lost():
 
 
 def test_every_peak_of_the_sine_product_is_found(float64):
-    peaks, *_ = searched(lambda x: np.log(1 - np.cos(4 * np.pi * x)).sum(axis=1), 5, 0, 1)
+    peaks, scales, _ = searched(lambda x: np.log(1 - np.cos(4 * np.pi * x)).sum(axis=1), 5, 0, 1)
     assert len(peaks) == 32
+    assert scales.max() < 0.15  # None is taken for a pole. Each has σ = 0.11.
 
 
 @slow

@@ -39,7 +39,7 @@ def three_cells():
 
 
 def bare_cells():
-    return ers.bare_ground(np.array([[0.5], [1.5], [2.5]]), np.log(CELLS))
+    return ers.empty_run(np.array([[0.5], [1.5], [2.5]]), np.log(CELLS))
 
 
 def spiteful_run(rng):
@@ -48,16 +48,18 @@ def spiteful_run(rng):
     Return their cells, as a number in base 3, and the time of the third.
     """
     run, target = bare_cells(), three_cells()
-    layer = ers.Stack({LOPSIDED[0]: 1})
+    layer = {LOPSIDED[0]: 1}
     while True:
         run = ers.lay(run, layer, target, rng)
-        order = run.arrivals.log_times.argsort()
-        cells = run.arrivals.points[order, 0].astype(int)
+        arrivals = ers.join_rows(run.arrivals)
+        order = arrivals.log_times.argsort()
+        cells = arrivals.points[order, 0].astype(int)
         if run.n_draws() >= 3:
-            return cells[:3] @ [9, 3, 1], np.exp(run.arrivals.log_times[order[2]])
+            return cells[:3] @ [9, 3, 1], np.exp(arrivals.log_times[order[2]])
         favourite = LOPSIDED[cells[0] if len(cells) else 1]
-        layer = ers.Stack({favourite: 4 if len(cells) % 2 else 1})
-        layer += {LOPSIDED[run.cache.log_touch.argmin() % 3]: 1 + run.n_draws()}
+        layer = {favourite: 4 if len(cells) % 2 else 1}
+        worst_covered = LOPSIDED[run.cache.log_cover.argmin() % 3]
+        layer = ers.add_stacks(layer, {worst_covered: 1 + run.n_draws()})
 
 
 def p_values(runs, rng):
@@ -91,29 +93,30 @@ def test_that_test_fails_a_layer_that_ignores_those_below(float64, rng, monkeypa
     def lay_on_the_ground(run, layer, target, rng):
         laid = lay(run, layer, target, rng)
         alone = lay(bare_cells(), layer, target, rng)
-        return laid._replace(arrivals=ers.joined([run.arrivals, alone.arrivals]))
+        return laid._replace(arrivals=run.arrivals + alone.arrivals)
 
     monkeypatch.setattr(ers, "lay", lay_on_the_ground)
     assert min(p_values(500, rng)) < ALPHA
 
 
-def test_the_time_and_the_rest_by_hand(float64, rng):
-    run = ers.lay(bare_cells(), ers.Stack({LOPSIDED[0]: 1000}), three_cells(), rng)
+def test_the_time_and_the_residual_by_hand(float64, rng):
+    run = ers.lay(bare_cells(), {LOPSIDED[0]: 1000}, three_cells(), rng)
     # G is 900, 50 and 50, so f touches it first on the middle cell. At T = 100, T f - G is:
-    assert np.exp(run.log_time()) == pytest.approx(50 / 4)
-    rest = ers.rest_at(run, np.log(100))
-    assert np.exp(rest.log_rest[:2]) == pytest.approx([350, 150])
-    assert rest.points.min() > 1
-    assert_near(rest.mass(), 500, math.hypot(350, 150) / math.sqrt(50))
+    assert np.exp(run.log_time_reached()) == pytest.approx(50 / 4)
+    residual = ers.compute_residual(run, np.log(100))
+    assert np.exp(residual.log_values[:2]) == pytest.approx([350, 150])
+    assert residual.points.min() > 1
+    assert_near(residual.mass(), 500, math.hypot(350, 150) / math.sqrt(50))
 
 
 def test_a_hidden_spike_holds_up_the_clock_until_it_is_covered():
     smooth = ers.sample(lambda x: np.log(0.8) + stats.norm.logpdf(x), 10, key=0, vectorized=True)
     log_density, _, to_uniform = modes([0.8, 0.2], [[0], [0.6]], [1, 4e-5])
-    result = ers.sample(
-        lambda x: log_density(x[:, None]), 200_000, key=0, start=smooth, vectorized=True
-    )
-    assert result.n_revoked == 0
+    with pytest.warns(ers.SamplingWarning, match="earlier run.*missed some of the mass"):
+        result = ers.sample(
+            lambda x: log_density(x[:, None]), 200_000, key=0, start=smooth, vectorized=True
+        )
+    assert_near(result.log_normalizer, 0, result.log_normalizer_error)
     assert_uniform(*to_uniform(result.samples[:, None]))
 
 
@@ -145,8 +148,16 @@ def test_a_short_run_covers_the_far_end_of_a_heavy_tail(law, key):
     assert np.sum(1 - np.exp(log_cover.clip(max=0))) < 5  # draws
 
 
+@slow
+def test_a_huge_n_with_a_small_budget_keeps_its_draws():
+    with pytest.raises(ers.SamplingError, match="max_evaluations") as caught:
+        ers.sample(lambda x: -(x**2) / 2, 10**9, key=0, max_evaluations=300_000, vectorized=True)
+    assert len(caught.value.result.samples) > 200_000
+    assert_uniform(special.ndtr(caught.value.result.samples))
+
+
 def test_a_stack_of_next_to_no_mass_keeps_its_shape_when_scaled():
-    layer = ers.scaled(ers.Stack({"g": 3e-200, "wide": 1e-200}), 8e-200)
+    layer = ers.rescale({"g": 3e-200, "wide": 1e-200}, 8e-200)
     assert [layer["g"] * 1e200, layer["wide"] * 1e200] == pytest.approx([6, 2])
 
 

@@ -86,6 +86,19 @@ def test_a_long_run_on_a_pole_along_a_slanted_face_is_refused(key):
         ers.sample(pole_on_a_face, 50_000, key=key, **IN_A_SQUARE)
 
 
+def test_a_pole_along_a_face_is_seen_though_the_first_layer_sits_on_one_point_of_it(float64, rng):
+    target = target_of(pole_on_a_face, box_of(0, 1, 2))
+    on_the_face = ers.wide_components(box_of(dim=2), np.array([0.4, 0.6]), np.ones(2))
+    on_the_face.mixture = ers.mixture_from_covariances(
+        np.ones(1), np.zeros((1, 2)), 1e-10 * np.eye(2)[None]
+    )
+    everywhere = ers.wide_components(target.box, np.array([0.4, 0.5]), np.ones(2))
+    first_layer = {on_the_face: 300, everywhere: 1}
+    run = ers.empty_run(np.array([[0.3, 0.5]]), target(np.array([[0.3, 0.5]])))
+    run = ers.lay(run, {on_the_face: 300, everywhere: 200_000}, target, rng)
+    assert ers.has_uncovered_pole(run, target.box, first_layer)
+
+
 @slow
 @cases("key", range(4))
 def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_loud(key):
@@ -108,19 +121,22 @@ def test_a_pole_at_a_bound_that_is_too_heavy_is_loud_on_any_key(key):
         ers.sample(lambda x: -np.log(x), 5000, **options | {"low": 0})
 
 
-def test_rounding_to_infinity_far_out_does_not_stop_a_run_whose_stack_was_pruned(float64, rng):
+def test_infinity_is_judged_by_the_mass_beside_it(float64, rng):
     target = target_of(lambda x: -x[:, 0], box_of(0))
     wide = ers.wide_components(target.box, np.ones(1), np.ones(1))
-    older = ers.wide_components(target.box, np.ones(1), np.ones(1))
-    g = ers.Warped(wide.warp, ers.gaussians(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))))
-    run = ers.lay(
-        ers.bare_ground(np.ones((1, 1)), -np.ones(1)), ers.Stack({g: 1000, older: 3}), target, rng
-    )
-    target.infinite.append([1e-17])
-    ers.check_proper(target, run, wide)
-    target.infinite.append([2.0])
+    run = ers.empty_run(np.ones((1, 1)), -np.ones(1))
+    run = ers.lay(run, {wide: 1000}, target, rng)
+    target.infinite_points.extend([[1e-17], [800.0]])
+    ers.check_proper(target, run, wide.warp)
+    target.infinite_points.append([2.0])
     with pytest.raises(ers.SamplingError, match=r"\+inf at \[2"):
-        ers.check_proper(target, run, wide)
+        ers.check_proper(target, run, wide.warp)
+
+
+def test_an_error_before_any_draw_has_no_result():
+    with pytest.raises(ers.SamplingError) as caught:
+        ers.sample_as_published(lambda x: x[0] ** 2, 100, low=[-inf], high=[inf])
+    assert caught.value.result is None
 
 
 def test_the_budget_error_carries_the_draws_and_can_be_resumed():
@@ -168,6 +184,11 @@ def test_the_budget_error_carries_the_draws_and_can_be_resumed():
                 ("steps", (8, 0, 1024)),
                 ("sharpness", (0, 1)),
                 ("grow", "no"),
+                ("batch_size", inf),
+                ("min_draws", inf),
+                ("probes", inf),
+                ("sharpness", (1, inf)),
+                ("learning_rate", (inf, 1)),
             ]
         ],
     ],

@@ -1,5 +1,6 @@
 """The user's function means what it says, and a run leaves their program as it found it."""
 
+import gc
 import math
 import os
 import re
@@ -145,6 +146,7 @@ def test_the_users_jax_works_before_and_after(style, used_first):
         assert jax.grad(f)(0.0) == pytest.approx(y.sum(), rel=1e-4)
 
 
+@slow
 def test_a_run_that_fails_leaves_the_users_jax_working():
     y = np.random.default_rng(0).normal(size=50)
     with pytest.raises(ers.SamplingError) as caught:
@@ -190,6 +192,17 @@ def test_data_that_changed_since_jax_copied_them_are_read_afresh(shape):
     assert_mean(ers.sample(log_density, 4000, key=0), mean, math.prod(shape) ** -0.5)
 
 
+@slow
+def test_data_that_changed_are_read_afresh_after_gc_freeze():
+    log_density, _alive, mean = stale((50,))
+    gc.freeze()
+    try:
+        assert_mean(ers.sample(log_density, 4000, key=0), mean, 50**-0.5)
+    finally:
+        gc.unfreeze()
+
+
+@slow
 def test_our_own_failed_trace_leaves_no_stale_copy():
     y = np.zeros(4)
 
@@ -202,9 +215,21 @@ def test_our_own_failed_trace_leaves_no_stale_copy():
     assert jnp.asarray(y).dtype == np.float32
 
 
+@slow
 def test_data_that_changed_are_read_afresh_as_published():
     log_density, _alive, mean = stale((50,))
     assert_mean(ers.sample_as_published(log_density, 100, low=[-inf], high=[inf]), mean, 50**-0.5)
+
+
+@slow
+def test_a_run_as_published_leaves_the_users_jax_working():
+    y = np.random.default_rng(0).normal(size=50)
+    f = with_data("jitted", y)
+    ers.sample_as_published(f, 100, low=[-inf], high=[inf])
+    assert jnp.mean(y) == pytest.approx(y.mean(), rel=1e-4)
+    with pytest.raises(TypeError, match="could not trace"):
+        ers.sample_as_published(with_data("float of jitted", y), 100, low=[-inf], high=[inf])
+    assert jnp.mean(y) == pytest.approx(y.mean(), rel=1e-4)
 
 
 @slow
@@ -225,6 +250,7 @@ def test_a_run_on_plain_data_does_not_clear_the_caches(monkeypatch):
     ers.sample(f, 10, key=0)
     monkeypatch.setattr(jax, "clear_caches", None)
     assert_mean(ers.sample(f, 4000, key=0), 2, 5**-0.5)
+    assert_mean(ers.sample_as_published(f, 100, low=[-inf], high=[inf]), 2, 5**-0.5)
 
 
 def test_a_function_that_works_only_in_float32_is_run_so():
@@ -242,6 +268,32 @@ def test_a_function_that_works_only_in_float32_is_run_so():
 def test_a_device_without_float64_is_refused(monkeypatch):
     monkeypatch.setattr(jax, "device_put", np.float32)
     with pytest.raises(RuntimeError, match=r"no float64.*JAX_PLATFORMS=cpu"):
+        ers.sample(lambda x: -(x**2), 10)
+
+
+@cases(
+    "flag, value",
+    [
+        ("debug_nans", True),
+        ("debug_infs", True),
+        ("numpy_rank_promotion", "raise"),
+        ("numpy_dtype_promotion", "strict"),
+    ],
+)
+def test_a_strict_setting_of_jax_does_not_stop_a_run_and_survives_it(flag, value):
+    with getattr(jax, flag)(value):
+        assert_mean(ers.sample(lambda x: 2 * jnp.log(x) - x, 4000, key=0), 3, 3**0.5)
+        assert getattr(jax.config, f"jax_{flag}") == value
+
+
+def test_a_call_under_jit_is_told_so():
+    with pytest.raises(RuntimeError, match=r"inside jax\.jit"):
+        jax.jit(lambda mean: ers.sample(lambda x: -((x - mean) ** 2), 10).samples)(1.0)
+
+
+def test_an_old_jax_is_told_which_version_is_needed(monkeypatch):
+    monkeypatch.delattr(jax, "enable_x64")
+    with pytest.raises(RuntimeError, match=r"JAX 0\.8 or later"):
         ers.sample(lambda x: -(x**2), 10)
 
 
@@ -306,8 +358,28 @@ def test_other_exceptions_pass_through_with_the_point_and_the_cure(error):
     with pytest.raises(type(error)) as caught:
         ers.sample(log_density, 100, key=0)
     assert caught.value is error
-    assert float(re.search(r"x = (\S+)", error.__notes__[0])[1]) > 2
+    assert float(re.search(r"x = (\S+)\. ", error.__notes__[0])[1]) > 2
     assert "return -inf" in error.__notes__[0]
+
+
+def test_an_error_at_every_point_gets_no_advice_about_the_support():
+    with pytest.raises(TypeError) as caught:
+        ers.sample(lambda x: math.fsum([x, "a column's name"]), 100, key=0)
+    assert "x = " in caught.value.__notes__[0] and "-inf" not in caught.value.__notes__[0]
+
+
+@cases("vectorized", [False, True])
+def test_an_interrupt_in_a_slow_function_names_the_point_and_the_cure(vectorized):
+    def series(x):
+        if np.max(x) > 1e9:  # Here it would hang, until the user pressed Ctrl-C.
+            raise KeyboardInterrupt
+        return -x
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ers.sample(series, 100, key=0, low=0, vectorized=vectorized)
+    (note,) = caught.value.__notes__
+    assert float(re.search(r"x = (.*?)[.,] ", note)[1]) > 1e9
+    assert "high" in note
 
 
 # ---- Much data ----
@@ -315,11 +387,11 @@ def test_other_exceptions_pass_through_with_the_point_and_the_cure(error):
 
 def test_a_compiled_function_of_much_data_needs_little_memory(float64):
     rows = np.random.default_rng(0).normal(size=(300_000, 2))
-    options = {"f": lambda x: jnp.sort(rows @ x[0])[7], "shape": (2,), "calls": ""}
-    target = ers.UserTarget(box_of(dim=2), 10, 10, [], **options)
+    style, box = ers.CallStyle.UNDECIDED, box_of(dim=2)
+    target = ers.UserFunction(lambda x: jnp.sort(rows @ x[0])[7], style, (2,), box, 10, 10)
     target(np.ones((1, 2)))
     largest = np.ones((max(ers.CALL_SIZES), 2))
-    assert target.compiled.lower(largest).compile().memory_analysis().temp_size_in_bytes < 2**29
+    assert target.compiled_f.lower(largest).compile().memory_analysis().temp_size_in_bytes < 2**29
 
 
 def test_a_vectorized_function_gets_small_batches_whatever_it_returns():

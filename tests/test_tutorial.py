@@ -28,6 +28,7 @@ def tagged(tag):
 STARTERS = {re.match(r"def (\w+)", source)[1]: source for source in tagged("starter")}
 CHECKS = dict(zip(STARTERS, tagged("check"), strict=True))
 IN_CODE = [source for source in tagged("solution") if "```python" in source]
+WHOLE_RUNS = {"sampler", "peakiness_draws", "speeds", "integral", "banana_draws"}
 SOLUTIONS = {
     name: re.search(r"```python\n(.*?)```", source, re.S)[1]
     for name, source in zip(STARTERS, IN_CODE, strict=True)
@@ -46,35 +47,6 @@ MISTAKES = {
         ("np.log(u) <= log_f - log_g - log_bound", "1 * (np.log(u) <= log_f - log_g - log_bound)"),
         ("log_f - log_g", "log_f + log_g"),
         (" - log_bound", " - np.max(log_f - log_g)"),
-    ],
-    "log_g": [
-        (" - np.log(mass)", ""),
-        ("np.log(mass)", "np.log(g.weights @ mass)"),
-        ("np.log(g.weights) + ", ""),
-        (" - special.ndtr((g.low - g.means) / g.scales)", ""),
-        ("g.means, g.scales)", "g.means, g.scales**2)"),
-    ],
-    "draw": [
-        ("rng.choice(len(g.weights), size, p=g.weights)", "rng.choice(len(g.weights), size)"),
-        ("k = rng", "k = np.sort(rng", "g.weights)\n", "g.weights))\n"),
-        ("rng.choice(len(g.weights), size, p=g.weights)", "np.full(size, g.weights.argmax())"),
-        ("special.ndtri(rng.uniform(below, up_to))", "rng.normal(size=size)"),
-        (
-            "special.ndtri(rng.uniform(below, up_to))",
-            "special.ndtri(rng.random(size).clip(below, up_to))",
-        ),
-    ],
-    "m_step": [
-        ("np.sqrt(variances)", "variances"),
-        ("totals / totals.sum()", "totals"),
-        ("    totals = r @ v", "    v = np.ones(len(x))\n    totals = r @ v"),
-        ("(x - means[:, None]) ** 2", "(x - x.mean()) ** 2"),
-    ],
-    "loss": [
-        ("weights @ alpha / weights.sum()", "alpha.max()"),
-        ("weights @ alpha / weights.sum()", "special.logsumexp(alpha)"),
-        ("weights @ alpha / weights.sum()", "alpha.mean()"),
-        (" - alpha.max()", ""),
     ],
     "sampler": [
         ("max(log_bound, (values - proposed).max())", "np.median(values - proposed) - 1"),
@@ -110,9 +82,49 @@ MISTAKES = {
     ],
 }
 
-# Mistakes that can leave the draws looking right, with words that the check must say.
+# Mistakes that the check must name, with words that it must say.
 CACHE = "np.append(cached_x, x), np.append(cached_log_f, values)"
-SUBTLE = {
+PICK = "rng.choice(len(g.weights), size, p=g.weights)"
+NORMALS = "special.ndtri(rng.uniform(below, up_to))"
+SOFTMAX = "weights @ alpha / weights.sum()"
+NAMED = {
+    "no truncation": ("log_g", (" - np.log(mass)", ""), "mass between the bounds"),
+    "one mass": ("log_g", ("np.log(mass)", "np.log(g.weights @ mass)"), "its own mass"),
+    "no weights": ("log_g", ("np.log(g.weights) + ", ""), "by its weight"),
+    "one bound": ("log_g", (" - special.ndtr((g.low - g.means) / g.scales)", ""), "both bounds"),
+    "variances": ("log_g", ("g.means, g.scales)", "g.means, g.scales**2)"), "not variances"),
+    "equal odds": ("draw", (PICK, "rng.choice(len(g.weights), size)"), "by their weights"),
+    "grouped": ("draw", (PICK, f"np.sort({PICK})"), "grouped by component"),
+    "one component": ("draw", (PICK, "np.full(size, g.weights.argmax())"), "its own component"),
+    "not truncated": ("draw", (NORMALS, "rng.normal(size=size)"), "outside the bounds"),
+    "clipped": ("draw", (NORMALS, "special.ndtri(rng.random(size).clip(below, up_to))"), "clip"),
+    "no root": ("m_step", ("np.sqrt(variances)", "variances"), "square root"),
+    "totals": ("m_step", ("totals / totals.sum()", "totals"), "sum to 1"),
+    "no v": (
+        "m_step",
+        ("    totals = r", "    v = np.ones(len(x))\n    totals = r"),
+        "leave out v",
+    ),
+    "one mean": ("m_step", ("means[:, None]", "x.mean()"), "own mean"),
+    "maximum": ("loss", (SOFTMAX, "alpha.max()"), "true maximum"),
+    "log-sum-exp": ("loss", (SOFTMAX, "special.logsumexp(alpha)"), "different smooth maximum"),
+    "mean": ("loss", (SOFTMAX, "alpha.mean()"), "plain mean"),
+    "overflow": ("loss", (" - alpha.max()", ""), "overflowed"),
+    "NumPy": ("loss", ("jnp.exp", "np.exp"), "Use jnp"),
+    "no memory": ("descend", ("updates, state =", "updates, _ ="), "new state"),
+    "no move": ("descend", ("parameters = optax.apply", "optax.apply"), "did not move"),
+    "uphill": ("descend", ("(parameters, updates)", "(parameters, -updates)"), "uphill"),
+    "one gradient": (
+        "descend",
+        ("jax.grad(objective)", "lambda _, at=parameters: jax.grad(objective)(at)"),
+        "new gradient",
+    ),
+    "no sampling": ("integral", ("return ", "return 2 * special.gamma(1 + 1 / p) #"), "a run of"),
+    "a run for show": (
+        "integral",
+        ("return ", "ers.sample(lambda x: -abs(x), 9); return 2 * special.gamma(1 + 1 / p) #"),
+        "from the run",
+    ),
     "only the last batch": ("sampler", (CACHE, "x, values"), "Cache all"),
     "only accepted points": (
         "sampler",
@@ -154,14 +166,15 @@ def lesson():
     scope = {}
     with pytest.MonkeyPatch.context() as patch, np.errstate():
         patch.setenv("MPLBACKEND", "Agg")
-        exec("\n".join(tagged("setup") + tagged("helpers")), scope)
+        for tag in ("setup", "helpers", "parts"):
+            exec(compile("\n".join(tagged(tag)), tag, "exec"), scope)
         yield scope
     jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture
 def verdict(lesson, capsys):
-    """Check an answer, with all of the other exercises solved. Return the last line printed."""
+    """Check an answer, with all of the other exercises solved. Return what is printed."""
     for name, solution in SOLUTIONS.items():
         exec(solution, lesson)
         lesson["passed"][name] = lesson[name]
@@ -169,7 +182,7 @@ def verdict(lesson, capsys):
     def run(name, answer):
         with np.errstate(all="ignore"):
             exec(f"{answer}\n{CHECKS[name]}", lesson)
-        return capsys.readouterr().out.splitlines()[-1]
+        return re.sub("Your run's rate.*\n", "", capsys.readouterr().out).strip()
 
     return run
 
@@ -182,7 +195,11 @@ def changed(name, change):
     return answer
 
 
-@pytest.mark.parametrize("name", STARTERS)
+def case(name, *values, label):
+    return pytest.param(*values, id=label, marks=[pytest.mark.slow] if name in WHOLE_RUNS else [])
+
+
+@pytest.mark.parametrize("name", [case(name, name, label=name) for name in STARTERS])
 def test_a_check_passes_the_solution_and_not_the_starter(verdict, name):
     assert verdict(name, STARTERS[name]).startswith("Not yet.")
     assert verdict(name, SOLUTIONS[name]) == "Right."
@@ -197,29 +214,51 @@ def test_an_exercise_shows_no_result_without_the_students_own_parts(verdict, les
 
 @pytest.mark.parametrize(
     "name, change",
-    [(name, change) for name in STARTERS for change in MISTAKES[name]],
-    ids=lambda value: value if isinstance(value, str) else value[1][:30],
+    [case(name, name, each, label=each[1][:30]) for name in MISTAKES for each in MISTAKES[name]],
 )
 def test_a_check_says_what_is_wrong_with_a_mistake(verdict, name, change):
-    said = verdict(name, changed(name, change))
-    assert said.startswith("Not yet.") and "It raised" not in said
+    assert verdict(name, changed(name, change)).startswith("Not yet.")
 
 
-@pytest.mark.parametrize("mistake", SUBTLE)
-def test_a_check_names_a_subtle_mistake_and_always_in_the_same_words(verdict, mistake):
-    name, change, words = SUBTLE[mistake]
+@pytest.mark.parametrize("mistake", [case(NAMED[each][0], each, label=each) for each in NAMED])
+def test_a_check_names_a_likely_mistake_and_always_in_the_same_words(verdict, mistake):
+    name, change, words = NAMED[mistake]
     said = verdict(name, changed(name, change))
     assert said.startswith("Not yet.") and words in said
     assert verdict(name, changed(name, change)) == said
 
 
-def test_the_lecturers_line_makes_a_copy_without_solutions(tmp_path):
+@pytest.mark.parametrize("fault", ["x[999]", "assert False", "np.ones(2) @ np.ones(3)"])
+def test_an_answer_that_raises_gets_its_own_traceback(verdict, fault):
+    said = verdict("log_g", f"def log_g(x, g):\n    x = 2 * x\n    {fault}")
+    assert re.match(r"Traceback.*\n.*line 3, in log_g\n\w+Error", said)
+    assert said.endswith("Not yet. Your code raised the error above.")
+
+
+@pytest.mark.slow
+def test_switching_refinement_off_costs_over_a_third_of_the_candidates(verdict, lesson, capsys):
+    (experiment,) = tagged("experiment")
+    for source in (experiment, experiment.replace("n_steps = 60", "n_steps = 0")):
+        exec(source, lesson)
+    with_it, without = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
+    assert with_it > 70 and without < 40
+
+
+@pytest.mark.slow
+def test_the_handout_has_the_hints_but_no_solutions_or_notes(tmp_path):
     shutil.copy(ROOT / "tutorial.ipynb", tmp_path)
-    arguments = re.search(r"^jupyter nbconvert (.*)", CELLS[0].source, re.M)[1].split()
+    (notes,) = tagged("lecturer")
+    arguments = re.search(r"^jupyter nbconvert (.*)", notes, re.M)[1].split()
     subprocess.run([sys.executable, "-m", "nbconvert", *arguments], cwd=tmp_path, check=True)
-    handout = nbformat.read(tmp_path / "handout.ipynb", 4).cells
-    assert len(handout) == len(CELLS) - len(tagged("solution"))
-    assert not any("Solution" in cell.source for cell in handout)
+    handout = [cell.source for cell in nbformat.read(tmp_path / "handout.ipynb", 4).cells]
+    assert {cell.source for cell in CELLS} - set(handout) == {notes, *tagged("solution")}
+    assert sum("<summary>Hint" in source for source in handout) == len(tagged("exercise")) > 10
+
+
+def test_the_checks_are_collapsed_in_jupyter_and_in_colab():
+    (cell,) = [cell for cell in CELLS if "helpers" in cell.metadata.get("tags", [])]
+    assert cell.metadata.jupyter.source_hidden
+    assert cell.metadata.cellView == "form" and cell.source.startswith("# @title")
 
 
 def test_the_lesson_uses_only_part_one_and_the_public_interface():

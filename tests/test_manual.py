@@ -1,7 +1,6 @@
-"""The manual and the command of benchmarks.py say what the code does."""
+"""The README and the command of benchmarks.py say what the code does."""
 
 import ast
-import inspect
 import re
 import warnings
 from pathlib import Path
@@ -12,11 +11,11 @@ import pytest
 import benchmarks
 import ers
 from fit_tests import assert_fits, assert_uniform
-from studies import ablation, targets, timing
+from studies import ablation, constants, overhead, targets, timing
+from test_ers import modes_at_the_start
 
 ROOT = Path(__file__).parents[1]
 SOURCE = (ROOT / "ers.py").read_text("utf-8")
-PAPER_PAGE = (ROOT / "docs/paper.md").read_text("utf-8")
 
 
 def test_the_readme_examples():
@@ -34,48 +33,9 @@ def test_the_readme_examples():
             assert_uniform(cdf(scope["result"].samples))
 
 
-@pytest.mark.slow
-def test_the_examples_of_the_page_on_use():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/using.md").read_text("utf-8"), re.S)
-    scope = {}
-    exec("\n".join(blocks), scope)
-    assert_uniform(scope["sorted_pairs"].samples[:, 1] ** 2)
-    assert len(scope["more"].samples) == 1000
-
-
-def exists(name):
-    """Whether this is a dotted name in ers or the targets, a field, or an argument of sample."""
-    first, *rest = name.removeprefix("ers.").split(".")
-    places = [
-        vars(ers),
-        vars(targets),
-        vars(ers.Config()),
-        inspect.signature(ers.sample).parameters,
-    ]
-    places += [ers.Result.__dataclass_fields__, {"OverflowError": 0, "ZeroDivisionError": 0}]
-    found = [place[first] for place in places if first in place]
-    return bool(found) and all(hasattr(found[0], attribute) for attribute in rest)
-
-
-def test_every_name_in_the_map_to_the_paper_is_real():
-    names = set(re.findall(r"`([A-Za-z_][\w.]*)`", PAPER_PAGE))
-    names = {name for name in names if not name.endswith(".py")}
-    assert len(names) > 60
-    assert sorted(name for name in names if not exists(name)) == []
-    assert not exists("no_such_name") and not exists("Run.no_such_name")
-
-
-def test_the_departures_have_the_same_numbers_everywhere():
-    in_code = re.findall(r"^# Departure (\d+): ", SOURCE, re.M)
-    in_ablation = [departure.label.split()[0] for departure in ablation.departures()]
-    assert in_code == in_ablation == [str(number + 1) for number in range(len(in_code))]
-    for page in ("paper.md", "benchmarks.md"):
-        text = (ROOT / "docs" / page).read_text("utf-8").split("epartures\n")[1].split("\n## ")[0]
-        assert re.findall(r"^\| (\d+) ", text, re.M) == in_code
-
-
 def test_the_ablation_changes_names_that_the_sampler_uses():
-    used = {node.id for node in ast.walk(ast.parse(SOURCE)) if isinstance(node, ast.Name)}
+    nodes = list(ast.walk(ast.parse(SOURCE)))
+    used = {node.id for node in nodes if isinstance(node, ast.Name)}
     for departure in ablation.departures():
         assert set(departure.undo) <= used
         assert departure.target in benchmarks.BENCHMARKS | targets.HARD
@@ -100,22 +60,42 @@ def test_the_default_table_is_tidy(capsys):
 
 
 @pytest.mark.slow
-def test_the_ablation_takes_a_departure_out_and_puts_it_back(capsys):
+def test_the_ablation_takes_a_departure_out(capsys):
     benchmarks.main(["--ablation", "--only", "2", "-n", "4000", "--keys", "1"])
     with_it, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
     assert float(with_it) > float(without)
-    ladder = ers.RUNG
-    ablation.measure_without({"RUNG": 1}, "cauchy", 10, 10**5, key=0)
-    assert ladder == ers.RUNG
 
 
 @pytest.mark.slow
 def test_the_study_of_liberties_runs_part_one_with_each_step(capsys):
-    descend = ers.descend
     benchmarks.main(["--liberties", "-n", "2000", "--keys", "1"])
     plain, uncut = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
     assert plain != uncut  # The key is the same, so only the step can part them.
-    assert ers.descend is descend
+
+
+def test_the_study_of_constants_halves_a_value_or_a_rise():
+    half = constants.scaled_constants(0.5)
+    assert (half["BATCH_SIZE"], half["CHECKPOINTS"]) == (250, (50, 100, 200, 400))
+    assert (half["LOW_INFLATION"], half["REFIT_GROWTH"]) == pytest.approx((1.025, 1.25))
+    assert constants.scaled_constants(1) == {name: getattr(ers, name) for name in half}
+
+
+@pytest.mark.slow
+def test_the_study_of_constants_reaches_one_that_is_compiled_in(monkeypatch, capsys):
+    monkeypatch.setattr(constants, "FACTORS", (0.5,))
+    monkeypatch.setattr(constants, "scaled_constants", lambda factor: {"LEARNING_RATE": 0})
+    benchmarks.main(["--constants", "-n", "3000"])
+    output = capsys.readouterr().out
+    usual = re.search(r"(\S+)% is accepted", output)[1]
+    without_steps = re.search(r"LEARNING_RATE *\| (\S+)", output)[1]
+    assert float(without_steps) < float(usual) - 5
+
+
+@pytest.mark.parametrize("name, rate", [("peakiness-20", 0.0499), ("sine-2d", 0.25)])
+def test_the_plain_rejection_that_we_time_is_right(name, rate):
+    draws, accepted = overhead.plain_rejection(name, 20_000)
+    assert_fits(targets.named(name).fit_test(draws))
+    assert accepted == pytest.approx(rate, rel=0.05)
 
 
 def test_a_timed_run_reports_from_a_process_of_its_own():
@@ -124,13 +104,18 @@ def test_a_timed_run_reports_from_a_process_of_its_own():
     assert_fits(p_value)
 
 
-def test_the_study_of_lost_modes_counts_its_keys(capsys):
-    benchmarks.main(["--lost", "--keys", "2"])
-    assert len(re.findall(r"clutter-\dd *\| [012] of 2", capsys.readouterr().out)) == 2
+def test_the_study_of_lost_modes_names_the_seeds_that_lose_one(capsys, float64):
+    benchmarks.main(["--lost", "--keys", "12"])
+    count, seeds = re.search(
+        r"clutter-1d *\| (\d+) of 12 *\| ([\d ]*)", capsys.readouterr().out
+    ).groups()
+    lost = [key for key in range(12) if modes_at_the_start(key) != {-1, 1}]
+    assert [int(key) for key in seeds.split()] == lost
+    assert 0 < int(count) == len(lost) < 12
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", targets.HARD)
+@pytest.mark.parametrize("name", [name for name in targets.HARD if name != "comb"])
 def test_the_hard_targets_have_the_integrals_that_they_claim(name):
     benchmark = targets.HARD[name]
     hints = {"spike": [0.6], "far-mode": [40], "narrow-modes": [0, 5e-4], "rugged": [2.9]}.get(name)

@@ -2544,6 +2544,7 @@ def describe_call(x: Array) -> str:
 
 
 def finite_or_zero_density(values: Array) -> Array:
+    """These values of log f, with -inf in place of NaN and +inf."""
     return np.where(values < inf, values, -inf)
 
 
@@ -2825,12 +2826,13 @@ def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     """Start with the earlier stack as one layer, if f still has the values that were cached."""
     start = earlier._start or migrate_start(earlier)
     x, log_f = start.seen
+    # A Result keeps its worst covered points first. We compare a few from that half.
     rows = np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)
     same = values_agree(log_f[rows], target(x[rows]))
     require("start", same, "a Result of the same log_density, with the same data")
 
     # Lay enough to end at once, with three standard deviations to spare. But waste no more
-    # evaluations than the earlier run made.
+    # evaluations than the earlier run made. The acceptance rate is an estimate, and may exceed 1.
     rate = np.exp(earlier.log_normalizer - earlier.log_bound)
     enough = (n + 3 * np.sqrt(n) + 4) / rate
     affordable = earlier.n_evaluations / abs(1 - rate)

@@ -44,7 +44,7 @@ def liberties(n: int, keys: int) -> None:
         return descend(progress, Box(box.low - jnp.inf, box.high + jnp.inf), x, log_f)
 
     steps = {"steps in w and Σ": descend_plainly, "loss ignores truncation": descend_uncut}
-    print_head("without a liberty", "accepted %", "worst key %", "trouble")
+    print_head("without a liberty", "accepted %", "worst seed %", "trouble")
     for label, step in steps.items():
         with replaced("descend", step):
             runs = repeat(label, keys, partial(measure_as_published, named("peakiness-20"), n))

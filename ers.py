@@ -1,17 +1,17 @@
 """Easy Rejection Sampling: independent draws from an unnormalised log-density.
 
-To use it, call `sample`. To learn it, read on, with the paper open: Raff, McLean and Holt, "An Easy
-Rejection Sampling Baseline via Gradient Refined Proposals", ECAI 2023.
+This is the method of Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient
+Refined Proposals", ECAI 2023: https://arxiv.org/abs/2310.00300. Read on with the paper open.
 
 Rejection sampling needs a proposal g that we can draw from, and a bound C with C g ≥ f everywhere.
 Draw x from g and u from U(0, 1), and accept x if u ≤ f(x) / (C g(x)). What is accepted has density
 f, and the share accepted is ∫f / C. The paper finds both g and C as it goes. For C it takes Ĉ, the
 highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it so as to lower Ĉ.
 
-    Part I    The paper as published. It stands alone. The real work is in `draw_and_accept` and
-              `softmax_loss`: read those, then `published_loop`, then the rest from the top.
+    Part I    The paper's method, in the paper's order, and `sample_as_published`, which runs it.
+              It stands alone. The real work is in `draw_and_accept` and `softmax_loss`.
     Part II   Our departures, each with the failure that it fixes, and a second loop that uses them.
-    Part III  The interface: `sample`, its result, and how we call the user's function.
+    Part III  The interface to that loop: `sample`, its result, and how we call the user's function.
 
 Search for "Alg. 1, line" to follow the pseudo-code. "Liberty" marks a small adjustment that Part I
 has to make to it, and "Departure" a larger change in Part II. Where the paper's text and
@@ -28,6 +28,7 @@ points, K components and d axes.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from math import ceil, inf, pi
 from typing import Generic, NamedTuple, TypeVar
 
@@ -59,13 +60,450 @@ EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
+DAMPING = 1e-5  # AdaBelief's own ε, which damps the last steps
+MOST_ATTEMPTS = 10_000  # to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
+
+
+# ---- Algorithm 1: the loop ----
+
+
+class State(NamedTuple):
+    """What Algorithm 1 carries from one round to the next, besides A and R."""
+
+    g: "TruncatedMixture"
+    # Alg. 1, lines 4-5.
+    log_bound: float = -inf
+    log_low: float = inf
+    refine_due: bool = False
+
+
+def published_loop(target: "CountedDensity", n: int, rng: Generator) -> "PublishedResult":
+    """Algorithm 1. `target(x)` gives log f at points (m, d), and counts them: they are the cost."""
+    # Alg. 1, line 1.
+    state = State(initialize(target, rng))
+    # Alg. 1, lines 2-3: the batches hold both A and R. The history is only for the result.
+    batches, history = [], []
+    n_accepted = at_last_fit = 0
+
+    # Alg. 1, line 6.
+    while n_accepted < n:
+        n_components, dim = state.g.means.shape
+        # Alg. 1, lines 7-13.
+        size = choose_batch_size(n_components, n, n_accepted, target.n_evaluations)
+        state, batch = draw_and_accept(state, target, size, rng)
+        # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
+        batches.append(take_rows(batch, batch.log_f > -inf))
+        cache = join_rows(batches)
+        n_accepted = int(cache.accepted.sum())
+        history.append(Round(state.g, state.log_bound, n_accepted, target.n_evaluations))
+        # Liberty: give up, where the paper would loop for ever.
+        raise_if_hopeless(state.log_bound, n_accepted, target.n_evaluations)
+
+        # Alg. 1, line 14: state.g stays as it is, unless one of these improves on it.
+        proposals = [state.g]
+        # Alg. 1, line 15.
+        if refit_due(n_accepted, at_last_fit, n_components):
+            # Alg. 1, lines 16-17. Liberty: EM sees a random part of the cache, to limit its cost.
+            part = random_rows(cache, FIT_POINTS, rng)
+            proposals.append(fit_mixture(part, choose_components(n_accepted, dim), target.box, rng))
+            at_last_fit = n_accepted
+            state = state._replace(refine_due=True)
+        # Alg. 1, line 18. Liberty: not if there is nothing to refine on, or nothing left to draw.
+        if state.refine_due and 0 < n_accepted < n:
+            # Alg. 1, lines 19-20: refine both the old mixture and the new, and take the lower C̄.
+            best = pick_lowest([refine(g, cache, state.log_bound, rng) for g in proposals])
+            # Alg. 1, lines 21-24: keep it, or go on with the old g. Only here can Ĉ fall.
+            if best.log_bound <= state.log_bound:
+                state = state._replace(g=best.g, log_bound=best.log_bound)
+            # Alg. 1, line 25 needs no code, as line 9 sets the flag anew in each round.
+    return build_published_result(cache, n, history)
+
+
+def choose_batch_size(n_components: int, n: int, n_accepted: int, n_evaluations: int) -> int:
+    """Alg. 1, line 7: 500 ln(K + 1) candidates. As the paper's text says, at least 500."""
+    size = BATCH_SIZE * np.log(n_components + 1)
+    # Liberty: the last batch has as many as the missing draws need, so that few are left over.
+    needed = (n - n_accepted) * n_evaluations / n_accepted if n_accepted else inf
+    if needed < size + BATCH_SIZE:
+        size = needed
+    return int(max(size, BATCH_SIZE))
+
+
+class Batch(NamedTuple):
+    """Candidates and their fate: A is those accepted, and R the others. A ∪ R is the cache."""
+
+    points: Array  # (m, d)
+    log_f: Array  # (m,)
+    accepted: Array  # (m,)
+    log_limits: Array  # (m,): the highest log Ĉ that would accept each one
+
+
+def draw_and_accept(
+    state: State, target: Callable[[Array], Array], size: int, rng: Generator
+) -> tuple[State, Batch]:
+    """One round of rejection sampling, under a Ĉ that has seen the whole batch."""
+    # Alg. 1, line 7: draw the candidates.
+    x = state.g.draw(size, rng)
+    log_f = target(x)
+    log_ratio = log_f - state.g.log_prob(x)
+    # Alg. 1, line 8: the batch supremum C̃.
+    log_batch_bound = log_ratio.max()
+    # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
+    refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
+    # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
+    # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
+    # the i-th sets such a record with chance 1 / i. So the part of g's mass in which Ĉ g is too low
+    # shrinks as 1 / i.
+    #
+    # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
+    # that rate, and that seeing the whole batch first can only give fewer wrong draws. A new g
+    # starts afresh, from its C̄. The theorem says nothing about regions where g almost never draws.
+    log_bound = max(state.log_bound, log_batch_bound)
+    # Alg. 1, line 11: C_low is the lowest recent C̃. It rises slowly, so old values are forgotten.
+    log_low = min(state.log_low + np.log(LOW_INFLATION), log_batch_bound)
+    # Alg. 1, line 12.
+    log_u = np.log(rng.random(size))
+    # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
+    accepted = log_u <= log_ratio - log_bound
+    # The method does not use these. With them, a run can count the draws that a later Ĉ rejects.
+    log_limits = log_ratio - log_u
+    return State(state.g, log_bound, log_low, refine_due), Batch(x, log_f, accepted, log_limits)
+
+
+def refit_due(n_accepted: int, at_last_fit: int, n_components: int) -> bool:
+    """Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K."""
+    return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * n_components
+
+
+def choose_components(n_accepted: int, dim: int) -> int:
+    """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one."""
+    return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
+
+
+# ---- Algorithm 2: the first proposal ----
+
+
+def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
+    """Alg. 2, line 1: a first g, which aims to be wider than f."""
+    box = target.box
+    # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
+    x = origin = np.clip(0, *box)
+
+    # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
+    if np.isfinite(box).all():
+        return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
+
+    # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
+    while target(x[None])[0] == -inf:
+        if target.n_evaluations > MOST_ATTEMPTS:
+            raise SamplingError("We found no positive density near the origin. Check the formula.")
+        x = draw_around(origin, 1, box, rng)[0]
+
+    # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
+    starts = np.vstack([draw_around(x, box.dim + 3, box, rng), x])
+    # Alg. 2, line 13: climb from each. Liberty: by L-BFGS-B, which needs no step size, on log f.
+    modes = target.minimize(lambda log_f: -log_f, starts)
+
+    # Alg. 2, line 14: did all the climbs end in one place? Σ is diagonal, so variances will do.
+    if modes.var(axis=0).max() < EPSILON:
+        return one_mode_mixture(target, modes, rng)
+    return many_mode_mixture(modes, box)
+
+
+def one_mode_mixture(target: "CountedDensity", modes: Array, rng: Generator) -> "TruncatedMixture":
+    """One Gaussian, where all the climbs ended. It reaches to where f has become small."""
+    # Alg. 2, line 15.
+    mean = modes.mean(axis=0)
+    # Alg. 2, lines 16-18, as the paper's text has them: move 2d + 10 points to where log f is 5
+    # below its peak. Liberty: they start around the mode, not around x.
+    level = target(mean[None])[0] - SPREAD_DROP
+    starts = draw_around(mean, 2 * len(mean) + 10, target.box, rng)
+    spread = target.minimize(lambda log_f: (log_f - level) ** 2, starts)
+    # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
+    # end on one spot, so their variance about their own mean is 0.
+    variances = ((spread - mean) ** 2).mean(axis=0)
+    return equal_mixture(mean[None], np.sqrt(variances), target.box)
+
+
+def many_mode_mixture(modes: Array, box: "Box") -> "TruncatedMixture":
+    """A Gaussian for each of the places where the climbs ended."""
+    # Alg. 2, lines 22-23: keep one climb for each mode.
+    distances = spatial.distance.cdist(modes, modes)
+    means = modes[k_farthest(distances)]
+    # Alg. 2, lines 24-26: one variance for all, and equal weights.
+    variance = distances.max() / len(means)
+    return equal_mixture(means, np.sqrt(variance), box)
+
+
+def k_farthest(distances: Array) -> list[int]:
+    """From the farthest pair on, choose the point farthest from those chosen, until that is < ε."""
+    chosen = [int(distances.max(axis=1).argmax())]
+    gaps = distances[chosen[0]]
+    while gaps.max() >= EPSILON:
+        chosen.append(int(gaps.argmax()))
+        gaps = distances[chosen].min(axis=0)
+    return chosen
+
+
+# ---- Algorithm 3: refinement ----
+
+
+def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Array:
+    """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, a smooth maximum of the log-ratios α.
+
+    The true maximum would pass a gradient through one point only, and move one component.
+    """
+    # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
+    log_ratio = log_f - g.log_prob(x)
+    # Alg. 3, line 3.
+    return jax.nn.softmax(log_ratio) @ log_ratio
+
+
+class Envelope(NamedTuple):
+    """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
+
+    g: "TruncatedMixture"
+    log_bound: float
+
+
+def refine(
+    original: "TruncatedMixture", cache: Batch, log_bound: float, rng: Generator
+) -> Envelope:
+    """Algorithm 3: move g so as to lower its highest ratio on the cache."""
+    # Liberty: each step sees its own random part of the cache, so that its cost does not grow.
+    part_size = STEP_POINTS * min(original.box.dim, 2)
+    parts = random_rows((cache.points, cache.log_f), (max(CHECKPOINTS), part_size), rng)
+    # Alg. 3, lines 4-5. `run_compiled(function, ...)` is a fast way to call `function(...)`.
+    checkpoints = run_compiled(descend, original, parts, LEARNING_RATE, CHECKPOINTS)
+    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
+    best = pick_lowest([tightest_envelope(g, cache) for g in checkpoints])
+    if best.log_bound <= log_bound:
+        return best
+    # Alg. 3, line 8.
+    return tightest_envelope(original, cache)
+
+
+Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
+Part = tuple[JaxArray, JaxArray]  # cached points, and log f at each
+Carried = tuple[Parameters, optax.OptState]  # The optimiser remembers its past gradients.
+
+
+def descend(
+    g: "TruncatedMixture", parts: Part, rate: float, checkpoints: Sequence[int]
+) -> list["TruncatedMixture"]:
+    """Take a gradient step on each part. Return g as it was after each checkpoint's step."""
+    optimizer = optax.adabelief(rate, eps=DAMPING)
+
+    def loss(parameters: Parameters, part: Part) -> jax.Array:
+        return softmax_loss(valid_mixture(*parameters, g.box), *part)
+
+    def step(carried: Carried, part: Part) -> tuple[Carried, Parameters]:
+        parameters, memory = carried
+        # Alg. 3, line 5.
+        gradient = jax.grad(loss)(parameters, part)
+        updates, memory = optimizer.update(gradient, memory)
+        parameters = optax.apply_updates(parameters, updates)
+        return (parameters, memory), parameters
+
+    # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
+    first = (g.log_weights, g.means, g.log_scales)
+    # Alg. 3, line 4. `scan` is a `for` loop that JAX compiles whole. It keeps all the parameters.
+    _, path = jax.lax.scan(step, (first, optimizer.init(first)), parts)
+    return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
+
+
+def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
+    """Alg. 1, line 20: C̄ = max f / g over A ∪ R. It costs no evaluation, as f is cached."""
+    log_ratio = cache.log_f - g.log_prob(cache.points)
+    return Envelope(g, np.fmin(log_ratio.max(), inf))  # A broken g gives NaN: make that inf.
+
+
+def pick_lowest(envelopes: list[Envelope]) -> Envelope:
+    return min(envelopes, key=lambda each: each.log_bound)
+
+
+# ---- The proposal: a mixture of diagonal Gaussians, truncated to a box ----
+
+
+class Box(NamedTuple):
+    """The domain 𝒳. Its corners have shape (d,), and may be infinite."""
+
+    low: Array
+    high: Array
+
+    @property
+    def dim(self) -> int:
+        return len(self.low)
+
+    def contains(self, x: JaxArray) -> Array:
+        return np.all((self.low <= x) & (x <= self.high), axis=-1)
+
+
+class TruncatedMixture(NamedTuple):
+    """g(x) = Σ_k w_k N_𝒳(x | μ_k, Σ_k), with each Σ_k diagonal."""
+
+    log_weights: JaxArray  # (K,)
+    means: JaxArray  # (K, d)
+    log_scales: JaxArray  # (K, d)
+    box: Box
+
+    def log_components(self, x: JaxArray) -> jax.Array:
+        """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
+        # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
+        # Each component loses a different mass to truncation, and must be divided by its own.
+        bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
+        # `ndtr` is Φ, the standard normal CDF. These two are Φ(low) and Φ(high), each (K, d).
+        below, up_to = ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
+        log_normalizers = jnp.log(np.sqrt(2 * pi) * (up_to - below)) + self.log_scales  # (K, d)
+        log_peaks = self.log_weights - log_normalizers.sum(axis=1)
+        z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
+        return log_peaks[:, None] - (z**2).sum(axis=1) / 2
+
+    def log_mixture(self, x: JaxArray) -> jax.Array:
+        """log g(x), shape (m,)."""
+        log_g = jax.nn.logsumexp(self.log_components(x), axis=0)
+        return jnp.where(self.box.contains(x), log_g, -inf)
+
+    def log_prob(self, x: JaxArray) -> Array:
+        """The same values as `log_mixture`, but fast."""
+        return run_at_points(TruncatedMixture.log_mixture, self, x)
+
+    def invert_cdf(self, k: Array, u: Array) -> Array:
+        """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
+        means, scales = self.means[k], np.exp(self.log_scales[k])
+        below, up_to = (special.ndtr((bound - means) / scales) for bound in self.box)
+        p = below + u * (up_to - below)
+        z = special.ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
+        return np.clip(means + scales * z, *self.box)
+
+    def draw(self, size: int, rng: Generator) -> Array:
+        """Draw points (size, d). Each picks its own component, so their order is random too."""
+        k = rng.choice(len(self.means), size, p=np.exp(self.log_weights))
+        return self.invert_cdf(k, rng.random((size, self.box.dim)))
+
+
+def valid_mixture(
+    log_weights: JaxArray, means: JaxArray, log_scales: JaxArray, box: Box
+) -> TruncatedMixture:
+    """Make a mixture of any parameters. The weights are scaled to sum to 1."""
+    # Liberty: σ is at most ten times the box, and μ within 5 σ of it. Beyond those limits, a
+    # component's mass in the box can round to zero.
+    scales = jnp.minimum(jnp.exp(log_scales), 10 * (box.high - box.low))
+    means = jnp.clip(means, box.low - 5 * scales, box.high + 5 * scales)
+    return TruncatedMixture(jax.nn.log_softmax(log_weights), means, jnp.log(scales), box)
+
+
+def equal_mixture(means: Array, scales: Array | float, box: Box) -> TruncatedMixture:
+    """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
+    g = TruncatedMixture(np.zeros(len(means)), means, np.full(means.shape, np.log(scales)), box)
+    return remove_padding(jax.jit(valid_mixture)(*add_padding(g)))
+
+
+def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
+    """Points (size, d) from a unit Gaussian at the centre, truncated to the box."""
+    return equal_mixture(centre[None], 1, box).draw(size, rng)
+
+
+# ---- Fitting a mixture: k-means++ and weighted EM ----
+
+VARIANCE_RANGE = 1e6  # the variance of all the points is at most this many times a component's
+
+
+def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
+    """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R."""
+    # The softmax of log f is f itself, scaled so that it cannot overflow.
+    weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
+    responsibilities = kmeans_plus_plus(cache.points, weights, n_components, rng)
+    for _ in range(EM_STEPS):
+        g = m_step(cache.points, weights, responsibilities, box)
+        responsibilities = e_step(g, cache.points)
+    return g
+
+
+def kmeans_plus_plus(x: Array, weights: Array, n_components: int, rng: Generator) -> Array:
+    """Choose K centres, and give each point to the nearest, as responsibilities (K, m) of 0 or 1.
+
+    A point's odds of being chosen are its weight times its squared distance from earlier centres.
+    """
+    squares = np.empty((n_components, len(x)))
+    odds = weights
+    for k in range(n_components):
+        centre = x[rng.choice(len(x), p=odds / odds.sum())]
+        squares[k] = ((x - centre) ** 2).sum(axis=1)
+        odds = weights * squares[: k + 1].min(axis=0) + TINY
+    return squares.argmin(axis=0) == np.arange(n_components)[:, None]
+
+
+def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
+    """Give component k the total, mean and variance of the points, with x_i weighing weight_i r_ki.
+
+    Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 can correct that.
+    """
+    mass = responsibilities * weights + TINY  # (K, m)
+    totals = mass.sum(axis=1)
+    shares = mass / totals[:, None]  # each row sums to 1
+    means = shares @ x
+    variances = np.array([share @ (x - mean) ** 2 for share, mean in zip(shares, means)])
+    # Liberty: without a least variance, a component can shrink onto one point.
+    variances += x.var(axis=0) / VARIANCE_RANGE
+    return TruncatedMixture(np.log(totals / totals.sum()), means, np.log(variances) / 2, box)
+
+
+def e_step(g: TruncatedMixture, x: Array) -> Array:
+    """The responsibilities r_ki = w_k N_𝒳(x_i | μ_k, Σ_k) / g(x_i), shape (K, m)."""
+    return special.softmax(run_at_points(TruncatedMixture.log_components, g, x), axis=0)
+
+
+# ---- The method is complete: stop reading here ----
+#
+# The rest of Part I has no statistics in it. It is the support code that the method needs to run.
+
+# ---- Evaluating f ----
 
 
 class SamplingError(RuntimeError):
     """The run cannot succeed. After `sample`, `result` holds the draws so far, if there are any."""
 
     result: "Result | None" = None
+
+
+class CountedDensity:
+    """log f, with a count of the points at which it was evaluated: that is the paper's cost."""
+
+    def __init__(self, log_density: LogDensity, box: Box):
+        self.box = box
+        self.n_evaluations = 0
+        self.at_points = jax.jit(jax.vmap(log_density))
+        self.with_gradient = jax.jit(jax.value_and_grad(log_density))
+
+    def __call__(self, x: Array) -> Array:
+        """From points (m, d) to log f (m,). `fmax` turns NaN into zero density."""
+        self.n_evaluations += len(x)
+        log_f = np.asarray(self.at_points(x))
+        if log_f.ndim != 1:
+            raise ValueError("log_density must return one number, not an array.")
+        return np.fmax(log_f, -inf)
+
+    def minimize(self, loss: Callable[[jax.Array], jax.Array], starts: Array) -> Array:
+        """From each start (m, d), follow the gradient to a point where loss(log f) is lowest."""
+        loss_and_slope = jax.jit(jax.value_and_grad(loss))
+
+        def loss_and_gradient(x: Array) -> tuple[float, Array]:
+            self.n_evaluations += 1
+            log_f, gradient = self.with_gradient(x)
+            value, slope = loss_and_slope(log_f)
+            return float(value), float(slope) * np.asarray(gradient)
+
+        bounds = optimize.Bounds(*self.box)
+        ends = [optimize.minimize(loss_and_gradient, x, jac=True, bounds=bounds).x for x in starts]
+        return np.array(ends)
+
+
+def raise_if_hopeless(log_bound: float, n_accepted: int, n_evaluations: int) -> None:
+    """Stop if Ĉ is absurd or NaN, or a long run has accepted under one candidate in a thousand."""
+    if log_bound >= 1e18 or np.isnan(log_bound) or n_evaluations > 1000 * (n_accepted + 20):
+        raise SamplingError("Almost nothing is accepted. Check that f has a finite integral.")
 
 
 @contextmanager
@@ -97,8 +535,11 @@ def float64() -> Iterator[None]:
         yield
 
 
+# ---- Padding and chunks ----
+#
 # JAX compiles a function again for each new shape of its arguments, which takes far longer than
 # running it. So we give it points in chunks of one size, and mixtures in only a few sizes.
+
 CHUNK = 4096
 FEW_COMPONENTS = 4
 COMPONENT_BLOCK = 16
@@ -106,9 +547,9 @@ COMPONENT_BLOCK = 16
 
 def apply_in_chunks(function: Callable[[Array], JaxArray], x: Array, size: int = CHUNK) -> Array:
     """Apply a function of points (m, d), a chunk at a time. Repeats fill up the last chunk."""
-    starts = range(0, max(len(x), 1), size)  # Even an empty x gets one chunk.
-    chunks = (np.resize(x[i : i + size], (size, x.shape[1])) for i in starts)
-    return np.concatenate([function(chunk) for chunk in chunks])[: len(x)]
+    offsets = range(0, max(len(x), 1), size)  # Even an empty x gets one chunk.
+    chunks = (np.resize(x[i : i + size], (size, x.shape[1])) for i in offsets)
+    return np.hstack([function(chunk) for chunk in chunks])[..., : len(x)]
 
 
 def padded_size(n_components: int) -> int:
@@ -118,433 +559,47 @@ def padded_size(n_components: int) -> int:
     return ceil(n_components / COMPONENT_BLOCK) * COMPONENT_BLOCK
 
 
-# ---- The proposal: a mixture of diagonal Gaussians, truncated to a box ----
-
-
-class Box(NamedTuple):
-    """The domain 𝒳. Its corners have shape (d,), and may be infinite."""
-
-    low: Array
-    high: Array
-
-    @property
-    def dim(self) -> int:
-        return len(self.low)
-
-    def contains(self, x: Array) -> Array:
-        return np.all((self.low <= x) & (x <= self.high), axis=-1)
-
-
-class TruncatedMixture(NamedTuple):
-    """g(x) = Σ_k w_k N_𝒳(x | μ_k, Σ_k), with each Σ_k diagonal."""
-
-    log_weights: JaxArray  # (K,)
-    means: JaxArray  # (K, d)
-    log_scales: JaxArray  # (K, d)
-    box: Box
-
-    def cdf_at_bounds(self) -> jax.Array:
-        """Φ((bound - μ) / σ) for low and high, shape (2, K, d). Φ is the standard normal CDF."""
-        bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
-        return ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
-
-    @jax.jit
-    def log_components(self, x: Array) -> jax.Array:
-        """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
-        # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
-        # Each component loses a different mass to truncation, and must be divided by its own.
-        below, up_to = self.cdf_at_bounds()
-        log_normalizers = jnp.log(np.sqrt(2 * pi) * (up_to - below)) + self.log_scales  # (K, d)
-        log_peaks = self.log_weights - log_normalizers.sum(axis=1)
-        z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
-        return log_peaks[:, None] - (z**2).sum(axis=1) / 2
-
-    @jax.jit
-    def log_prob(self, x: Array) -> jax.Array:
-        """log g(x), shape (m,)."""
-        log_g = jax.nn.logsumexp(self.log_components(x), axis=0)
-        return jnp.where(self.box.contains(x), log_g, -inf)
-
-    def invert_cdf(self, k: Array, u: Array) -> Array:
-        """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
-        means, scales = self.means[k], np.exp(self.log_scales[k])
-        below, up_to = (special.ndtr((bound - means) / scales) for bound in self.box)
-        p = below + u * (up_to - below)
-        z = special.ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
-        return np.clip(means + scales * z, *self.box)
-
-    def draw(self, size: int, rng: Generator) -> Array:
-        """Draw points (size, d). Each picks its own component, so their order is random too."""
-        k = rng.choice(len(self.means), size, p=np.exp(self.log_weights))
-        return self.invert_cdf(k, rng.random((size, self.box.dim)))
-
-    def padded(self) -> "TruncatedMixture":
-        """The same g, filled up to `padded_size` with components of weight zero."""
-        spare = (0, padded_size(len(self.means)) - len(self.means))
-        log_weights = np.pad(self.log_weights, spare, constant_values=-inf)
-        means = np.pad(self.means, [spare, (0, 0)], "edge")
-        log_scales = np.pad(self.log_scales, [spare, (0, 0)], "edge")
-        return TruncatedMixture(log_weights, means, log_scales, self.box)
-
-    def without_padding(self) -> "TruncatedMixture":
-        """The same g in NumPy arrays, without its components of weight zero."""
-        log_weights, means, log_scales, box = jax.device_get(self)
-        used = log_weights != -inf
-        return TruncatedMixture(log_weights[used], means[used], log_scales[used], box)
-
-
-@jax.jit
-def valid_mixture(
-    log_weights: JaxArray, means: JaxArray, log_scales: JaxArray, box: Box
-) -> TruncatedMixture:
-    """Make a mixture of any parameters. The weights are scaled to sum to 1."""
-    # Liberty: σ is at most ten times the box, and μ within 5 σ of it. Beyond those limits, a
-    # component's mass in the box can round to zero.
-    scales = jnp.minimum(jnp.exp(log_scales), 10 * (box.high - box.low))
-    means = jnp.clip(means, box.low - 5 * scales, box.high + 5 * scales)
-    return TruncatedMixture(jax.nn.log_softmax(log_weights), means, jnp.log(scales), box)
-
-
-def equal_mixture(means: Array, scales: Array | float, box: Box) -> TruncatedMixture:
-    """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    g = TruncatedMixture(np.zeros(len(means)), means, np.full(means.shape, np.log(scales)), box)
-    return valid_mixture(*g.padded()).without_padding()
-
-
-# ---- Algorithm 2: the first proposal ----
-
-MOST_ATTEMPTS = 10_000  # to find a point where f > 0
-
-
-class CountedDensity:
-    """log f, with a count of the points at which it was evaluated: that is the paper's cost."""
-
-    def __init__(self, log_density: LogDensity, box: Box):
-        self.box = box
-        self.n_evaluations = 0
-        self.at_points = jax.jit(jax.vmap(log_density))
-        self.with_gradient = jax.jit(jax.value_and_grad(log_density))
-
-    def __call__(self, x: Array) -> Array:
-        """From points (m, d) to log f (m,). `fmax` turns NaN into zero density."""
-        self.n_evaluations += len(x)
-        log_f = np.asarray(self.at_points(x))
-        if log_f.ndim != 1:
-            raise ValueError("log_density must return one number, not an array.")
-        return np.fmax(log_f, -inf)
-
-    def seek(self, x: Array, level: float | None = None) -> Array:
-        """From x, follow the gradient to a maximum of log f, or to where log f equals `level`."""
-
-        def loss_and_gradient(x: Array) -> tuple[float, Array]:
-            self.n_evaluations += 1
-            log_f, gradient = jax.device_get(self.with_gradient(x))
-            if level is None:
-                return -log_f, -gradient
-            return (log_f - level) ** 2, 2 * (log_f - level) * gradient
-
-        # Liberty: L-BFGS-B on log f stands in for FISTA, as it needs no step size.
-        bounds = optimize.Bounds(*self.box)
-        return optimize.minimize(loss_and_gradient, x, jac=True, bounds=bounds).x
-
-
-def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
-    """Points (size, d) from a unit Gaussian at the centre, truncated to the box."""
-    return equal_mixture(centre[None], 1, box).draw(size, rng)
-
-
-def initialize(target: CountedDensity, rng: Generator) -> TruncatedMixture:
-    """Alg. 2, line 1: a first g, which aims to be wider than f."""
-    box = target.box
-    # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
-    x = origin = np.clip(0, *box)
-
-    # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
-    if np.isfinite(box).all():
-        return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
-
-    # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
-    while target(x[None])[0] == -inf:
-        if target.n_evaluations > MOST_ATTEMPTS:
-            raise SamplingError("We found no positive density near the origin. Check the formula.")
-        x = draw_around(origin, 1, box, rng)[0]
-
-    # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
-    starts = [*draw_around(x, box.dim + 3, box, rng), x]
-    # Alg. 2, line 13: climb from each.
-    modes = np.array([target.seek(start) for start in starts])
-
-    # Alg. 2, line 14: did all the climbs end in one place? Σ is diagonal, so variances will do.
-    if modes.var(axis=0).max() < EPSILON:
-        return one_mode_mixture(target, modes, rng)
-    return many_mode_mixture(modes, box)
-
-
-def one_mode_mixture(target: CountedDensity, modes: Array, rng: Generator) -> TruncatedMixture:
-    """One Gaussian, where all the climbs ended. It reaches to where f has become small."""
-    # Alg. 2, line 15.
-    mean = modes.mean(axis=0)
-    # Alg. 2, lines 16-18, as the paper's text has them: move 2d + 10 points to where log f is 5
-    # below its peak. Liberty: they start around the mode, not around x.
-    level = target(mean[None])[0] - SPREAD_DROP
-    starts = draw_around(mean, 2 * len(mean) + 10, target.box, rng)
-    spread = np.array([target.seek(start, level) for start in starts])
-    # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
-    # end on one spot, so their variance about their own mean is 0.
-    variances = ((spread - mean) ** 2).mean(axis=0)
-    return equal_mixture(mean[None], np.sqrt(variances), target.box)
-
-
-def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
-    """A Gaussian for each of the places where the climbs ended."""
-    # Alg. 2, lines 22-23: keep one climb for each mode.
-    distances = spatial.distance.cdist(modes, modes)
-    means = modes[k_farthest(distances)]
-    # Alg. 2, lines 24-26: one variance for all, and equal weights.
-    variance = distances.max() / len(means)
-    return equal_mixture(means, np.sqrt(variance), box)
-
-
-def k_farthest(distances: Array) -> list[int]:
-    """From the farthest pair on, choose the point farthest from those chosen, until that is < ε."""
-    chosen = [int(distances.max(axis=1).argmax())]
-    gaps = distances[chosen[0]]
-    while gaps.max() >= EPSILON:
-        chosen.append(int(gaps.argmax()))
-        gaps = distances[chosen].min(axis=0)
-    return chosen
-
-
-# ---- Fitting a mixture: k-means++ and weighted EM ----
-
-VARIANCE_RANGE = 1e6  # the variance of all the points is at most this many times a component's
-
-
-class Batch(NamedTuple):
-    """Candidates and their fate: A is those accepted, and R the others. A ∪ R is the cache."""
-
-    points: Array  # (m, d)
-    log_f: Array  # (m,)
-    accepted: Array  # (m,)
-    log_limits: Array  # (m,): log(f / (u g)), the highest log Ĉ that would accept each one
-
-
-def kmeans_plus_plus(x: Array, weights: Array, n_components: int, rng: Generator) -> Array:
-    """Choose K centres, and give each point to the nearest, as responsibilities (K, m) of 0 or 1.
-
-    A point's odds of being chosen are its weight times its squared distance from earlier centres.
-    """
-    squares = np.empty((n_components, len(x)))
-    odds = weights
-    for k in range(n_components):
-        centre = x[rng.choice(len(x), p=odds / odds.sum())]
-        squares[k] = ((x - centre) ** 2).sum(axis=1)
-        odds = weights * squares[: k + 1].min(axis=0) + TINY
-    return squares.argmin(axis=0) == np.arange(n_components)[:, None]
-
-
-def e_step(g: TruncatedMixture, x: Array) -> Array:
-    """The responsibilities r_ki = w_k N_𝒳(x_i | μ_k, Σ_k) / g(x_i), shape (K, m)."""
-    log_components = np.asarray(g.padded().log_components(x))
-    return special.softmax(log_components[: len(g.means)], axis=0)
-
-
-def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
-    """Give component k the total, mean and variance of the points, with x_i weighing weight_i r_ki.
-
-    Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 can correct that.
-    """
-    mass = responsibilities * weights + TINY  # (K, m)
-    totals = mass.sum(axis=1)
-    shares = mass / totals[:, None]  # each row sums to 1
-    means = shares @ x
-    variances = np.array([share @ (x - mean) ** 2 for share, mean in zip(shares, means)])
-    # Liberty: without a least variance, a component can shrink onto one point.
-    variances += x.var(axis=0) / VARIANCE_RANGE
-    return TruncatedMixture(np.log(totals / totals.sum()), means, np.log(variances) / 2, box)
-
-
-def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
-    """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R."""
-    # The softmax of log f is f itself, scaled so that it cannot overflow.
-    weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
-    responsibilities = kmeans_plus_plus(cache.points, weights, n_components, rng)
-    for _ in range(EM_STEPS):
-        g = m_step(cache.points, weights, responsibilities, box)
-        responsibilities = e_step(g, cache.points)
-    return g
-
-
-# ---- Algorithm 3: refinement ----
-
-
-class Envelope(NamedTuple):
-    """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
-
-    g: TruncatedMixture
-    log_bound: float
-
-
-def tightest_envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
-    """Alg. 1, line 20: C̄ = max f / g over A ∪ R. It costs no evaluation, as f is cached."""
-    log_ratio = cache.log_f - apply_in_chunks(g.padded().log_prob, cache.points)
-    return Envelope(g, np.fmin(log_ratio.max(), inf))  # A broken g gives NaN: make that inf.
-
-
-def pick_lowest(envelopes: list[Envelope]) -> Envelope:
-    return min(envelopes, key=lambda each: each.log_bound)
-
-
-def softmax_loss(g: TruncatedMixture, x: JaxArray, log_f: JaxArray) -> jax.Array:
-    """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, a smooth maximum of the log-ratios α.
-
-    The true maximum would pass a gradient through one point only, and move one component.
-    """
-    # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
-    log_ratio = log_f - g.log_prob(x)
-    # Alg. 3, line 3.
-    return jax.nn.softmax(log_ratio) @ log_ratio
-
-
-def adabelief(rate: float | JaxArray) -> optax.GradientTransformation:
-    """The paper's optimiser. `eps` is ours: it damps the last steps."""
-    return optax.adabelief(rate, eps=1e-5)
-
-
-class Progress(NamedTuple):
-    """What gradient descent carries from one step to the next."""
-
-    parameters: list[JaxArray]  # log w, μ and log σ
-    memory: optax.OptState  # the optimiser's mean and variance of past gradients
-
-
-def descend(progress: Progress, box: Box, x: JaxArray, log_f: JaxArray) -> Progress:
-    """Alg. 3, line 5: one step downhill."""
-
-    def loss(parameters: list[JaxArray]) -> jax.Array:
-        return softmax_loss(valid_mixture(*parameters, box), x, log_f)
-
-    gradient = jax.grad(loss)(progress.parameters)
-    updates, memory = adabelief(LEARNING_RATE).update(gradient, progress.memory)
-    return Progress(optax.apply_updates(progress.parameters, updates), memory)
-
-
-@jax.jit
-def take_steps(progress: Progress, box: Box, x: jax.Array, log_f: jax.Array) -> Progress:
-    """Take one step for each row of x (steps, m, d) and of log_f (steps, m).
-
-    `lax.scan` is a `for` loop that JAX compiles whole, so all the steps are one call of the device.
-    """
-
-    def step(progress: Progress, row: tuple[jax.Array, jax.Array]) -> tuple[Progress, None]:
-        return descend(progress, box, *row), None
-
-    progress, _ = jax.lax.scan(step, progress, (x, log_f))
-    return progress
-
-
-def refine(original: TruncatedMixture, cache: Batch, log_bound: float, rng: Generator) -> Envelope:
-    """Algorithm 3: move g so as to lower its highest ratio on the cache."""
-    # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
-    log_weights, means, log_scales, box = original.padded()
-    parameters = [log_weights, means, log_scales]
-    progress = Progress(parameters, adabelief(LEARNING_RATE).init(parameters))
-    at_once = CHECKPOINTS[0]  # steps
-    checked = []
-    # Alg. 3, line 4.
-    for steps_done in range(at_once, CHECKPOINTS[-1] + 1, at_once):
-        # Liberty: a step sees a random part of the cache, so that its cost does not grow.
-        rows = rng.integers(len(cache.points), size=(at_once, STEP_POINTS * min(box.dim, 2)))
-        progress = take_steps(progress, box, cache.points[rows], cache.log_f[rows])
-        if steps_done in CHECKPOINTS:
-            g = valid_mixture(*progress.parameters, box).without_padding()
-            checked.append(tightest_envelope(g, cache))
-    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
-    best = pick_lowest(checked)
-    if best.log_bound <= log_bound:
-        return best
-    # Alg. 3, line 8.
-    return tightest_envelope(original, cache)
-
-
-# ---- Algorithm 1: the loop ----
-
-
-class State(NamedTuple):
-    """What Algorithm 1 carries from one round to the next, besides A and R."""
-
-    g: TruncatedMixture
-    # Alg. 1, lines 4-5.
-    log_bound: float = -inf
-    log_low: float = inf
-    refine_due: bool = False
-
-
-def draw_and_accept(
-    state: State, target: Callable[[Array], Array], size: int, rng: Generator
-) -> tuple[State, Batch]:
-    """One round of rejection sampling, under a Ĉ that has seen the whole batch."""
-    # Alg. 1, line 7: draw the candidates.
-    x = state.g.draw(size, rng)
-    log_f = target(x)
-    log_ratio = log_f - apply_in_chunks(state.g.padded().log_prob, x)
-    # Alg. 1, line 8: the batch supremum C̃.
-    log_batch_bound = log_ratio.max()
-    # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
-    refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
-    # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
-    # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
-    # the i-th sets such a record with chance 1 / i. So the part of g's mass in which Ĉ g is too low
-    # shrinks as 1 / i.
-    #
-    # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
-    # that rate, and that seeing the whole batch first can only give fewer wrong draws. A new g
-    # starts afresh, from its C̄. The theorem says nothing about regions where g almost never draws.
-    log_bound = max(state.log_bound, log_batch_bound)
-    # Alg. 1, line 11: C_low is the lowest recent C̃. It rises slowly, so old values are forgotten.
-    log_low = min(state.log_low + np.log(LOW_INFLATION), log_batch_bound)
-    # Alg. 1, line 12.
-    log_u = np.log(rng.random(size))
-    # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
-    accepted = log_u <= log_ratio - log_bound
-    state = State(state.g, log_bound, log_low, refine_due)
-    return state, Batch(x, log_f, accepted, log_ratio - log_u)
-
-
-def choose_batch_size(n_components: int, needed: float) -> int:
-    """Alg. 1, line 7. As the paper's text says, a batch has at least 500 candidates."""
-    size = BATCH_SIZE * np.log(n_components + 1)
-    # Liberty: the last batch has as many as are needed, so that few draws are left over.
-    if needed < size + BATCH_SIZE:
-        size = needed
-    return int(max(size, BATCH_SIZE))
-
-
-def refit_due(n_accepted: int, at_last_fit: int, n_components: int) -> bool:
-    """Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K."""
-    return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * n_components
-
-
-def choose_components(n_accepted: int, dim: int) -> int:
-    """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one."""
-    return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
-
-
-def keep_or_revert(state: State, envelopes: list[Envelope]) -> State:
-    """Take the best of the refined proposals, unless it is worse than the g that we have."""
-    best = pick_lowest(envelopes)
-    # Alg. 1, lines 21-22: keep it. This is the only place where Ĉ can fall.
-    if best.log_bound <= state.log_bound:
-        state = state._replace(g=best.g, log_bound=best.log_bound)
-    # Alg. 1, lines 14 and 23-24: otherwise revert. That takes no code, as state.g was not changed.
-    # Alg. 1, line 25.
-    return state._replace(refine_due=False)
-
+def add_padding(g: TruncatedMixture) -> TruncatedMixture:
+    """The same g, filled up to `padded_size` with components of weight zero."""
+    spare = (0, padded_size(len(g.means)) - len(g.means))
+    log_weights = np.pad(g.log_weights, spare, constant_values=-inf)
+    means = np.pad(g.means, [spare, (0, 0)], "edge")
+    log_scales = np.pad(g.log_scales, [spare, (0, 0)], "edge")
+    return TruncatedMixture(log_weights, means, log_scales, g.box)
+
+
+def remove_padding(g: TruncatedMixture) -> TruncatedMixture:
+    """The same g in NumPy arrays, without its components of weight zero."""
+    log_weights, means, log_scales, box = jax.device_get(g)
+    used = log_weights != -inf
+    return TruncatedMixture(log_weights[used], means[used], log_scales[used], box)
+
+
+def run_compiled(
+    function: Callable[..., list[TruncatedMixture]], g: TruncatedMixture, *arguments: object
+) -> list[TruncatedMixture]:
+    """Call a function that makes mixtures of g. A constant is compiled in, unless it is passed."""
+    return [remove_padding(each) for each in jax.jit(function)(add_padding(g), *arguments)]
+
+
+def run_at_points(
+    formula: Callable[[TruncatedMixture, JaxArray], jax.Array], g: TruncatedMixture, x: JaxArray
+) -> Array:
+    """The values of a formula, shape (m,) or (K, m), for g at points (m, d)."""
+    compiled = jax.jit(formula)
+    # Under `jax.grad` or `jax.jit`, the shapes are fixed already. The zero detects the latter.
+    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((g, x, jnp.array(0)))):
+        return compiled(g, x)
+    values = apply_in_chunks(partial(compiled, add_padding(g)), np.asarray(x))
+    return values if values.ndim == 1 else values[: len(g.means)]
+
+
+# ---- Rows ----
 
 Table = TypeVar("Table")  # a record of arrays that have the same number of rows, such as a Batch
 
 
-def take_rows(table: Table, rows: Array) -> Table:
+def take_rows(table: Table, rows: Array | int) -> Table:
     """The same rows of each array in a record."""
     return jax.tree.map(lambda column: column[rows], table)
 
@@ -553,6 +608,14 @@ def join_rows(tables: Sequence[Table]) -> Table:
     """One record with the rows of all."""
     return jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
 
+
+def random_rows(table: Table, shape: int | tuple[int, int], rng: Generator) -> Table:
+    """This many rows of a record, chosen with replacement."""
+    rows = rng.integers(len(jax.tree.leaves(table)[0]), size=shape)
+    return jax.tree.map(lambda column: column.take(rows, axis=0), table)
+
+
+# ---- The result of the published method ----
 
 ProposalType = TypeVar("ProposalType")
 
@@ -588,57 +651,17 @@ class PublishedResult(PublishedFields):
         return int(np.sum(self.log_limits < log_bound_of_draw))
 
 
-def is_hopeless(state: State, n_accepted: int, n_evaluations: int) -> bool:
-    """Whether Ĉ is absurd or NaN, or a long run has accepted under one candidate in a thousand."""
-    absurd = state.log_bound >= 1e18 or np.isnan(state.log_bound)
-    return absurd or n_evaluations > 1000 * (n_accepted + 20)
-
-
-def published_loop(target: CountedDensity, n: int, rng: Generator) -> PublishedResult:
-    """Algorithm 1."""
-    # Alg. 1, line 1.
-    state = State(initialize(target, rng))
-    # Alg. 1, lines 2-3: the batches hold both A and R.
-    batches, history = [], []
-    n_accepted = at_last_fit = 0
-
-    # Alg. 1, line 6.
-    while n_accepted < n:
-        n_components, dim = state.g.means.shape
-        # The draws still missing, times the evaluations for each draw so far.
-        needed = (n - n_accepted) * target.n_evaluations / n_accepted if n_accepted else inf
-        # Alg. 1, lines 7-13.
-        state, batch = draw_and_accept(state, target, choose_batch_size(n_components, needed), rng)
-        # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
-        batches.append(take_rows(batch, batch.log_f > -inf))
-        cache = join_rows(batches)
-        n_accepted = int(cache.accepted.sum())
-        history.append(Round(state.g, state.log_bound, n_accepted, target.n_evaluations))
-        # Liberty: give up, where the paper would loop for ever.
-        if is_hopeless(state, n_accepted, target.n_evaluations):
-            raise SamplingError("Almost nothing is accepted. Check that f has a finite integral.")
-
-        starts = [state.g]
-        # Alg. 1, line 15.
-        if refit_due(n_accepted, at_last_fit, n_components):
-            # Alg. 1, line 16. Liberty: EM, too, sees a random part of the cache.
-            part = take_rows(cache, rng.integers(len(cache.points), size=FIT_POINTS))
-            starts.append(fit_mixture(part, choose_components(n_accepted, dim), target.box, rng))
-            at_last_fit = n_accepted
-            # Alg. 1, line 17.
-            state = state._replace(refine_due=True)
-        # Alg. 1, line 18. Liberty: not if there is nothing to refine on, or nothing left to draw.
-        if state.refine_due and 0 < n_accepted < n:
-            # Alg. 1, lines 19-20: refine both the old mixture and the new.
-            envelopes = [refine(g, cache, state.log_bound, rng) for g in starts]
-            # Alg. 1, lines 21-25.
-            state = keep_or_revert(state, envelopes)
-
+def build_published_result(
+    cache: Batch, n: int, history: list[Round[TruncatedMixture]]
+) -> PublishedResult:
     draws = take_rows(cache, np.flatnonzero(cache.accepted)[:n])
-    cost = target.n_evaluations
+    cost = history[-1].n_evaluations
     result = PublishedResult(draws.points, cost, n / cost, tuple(history))
     result.log_limits = draws.log_limits
     return result
+
+
+# ---- Calling the published method ----
 
 
 def why_untraceable(function: LogDensity, x: Array) -> str:
@@ -1333,6 +1356,9 @@ DIFFERENCE_STEP = 0.05  # of a mode's widths, for the finite differences of its 
 FIRST_STEP = 0.25  # of a mode's widths: short enough for `measure_widths` to start from
 MOST_HESSIANS = 32  # With more modes than this, their Hessians cost too many evaluations.
 ENDLESS = 1e10  # A ridge that is this many times as long as it is wide has no integral.
+# A large mixture gets smaller chunks, with at most this many values of z in each (K × d × points).
+# Larger ones take several times as long for each value.
+MOST_VALUES = 128 * CHUNK
 
 
 class Gaussians(NamedTuple):
@@ -1354,8 +1380,13 @@ class Gaussians(NamedTuple):
         return total
 
     @jax.jit
-    def log_prob(self, y: Array) -> jax.Array:
+    def log_mixture(self, y: Array) -> jax.Array:
         return jax.nn.logsumexp(self.log_components(y), axis=0)
+
+    def log_prob(self, y: Array) -> Array:
+        mixture = self.padded()
+        chunk_size = min(CHUNK, MOST_VALUES // mixture.offsets.size)
+        return apply_in_chunks(mixture.log_mixture, y, chunk_size)
 
     @jax.jit
     def responsibilities(self, y: Array) -> jax.Array:
@@ -1394,11 +1425,6 @@ def mixture_from_covariances(weights: Array, means: Array, covariances: Array) -
     return mixture_from_whiteners(weights, means, np.tril(np.linalg.inv(roots)))
 
 
-# A large mixture gets smaller chunks, with at most this many values of z in each (K × d × points).
-# Larger ones take several times as long for each value.
-MOST_VALUES = 128 * CHUNK
-
-
 @dataclass(eq=False)
 class Warped:
     """A proposal g: a mixture of Gaussians in the coordinates of a warp."""
@@ -1408,9 +1434,7 @@ class Warped:
 
     def log_prob(self, x: Array) -> Array:
         y, log_jacobian = self.warp.forward(x)
-        mixture = self.mixture.padded()
-        chunk_size = min(CHUNK, MOST_VALUES // (len(mixture.log_weights) * y.shape[1]))
-        return apply_in_chunks(mixture.log_prob, y, chunk_size) + log_jacobian
+        return self.mixture.log_prob(y) + log_jacobian
 
     def draw(self, size: int, rng: Generator) -> Array:
         return self.warp.backward(self.mixture.draw(size, rng))
@@ -1795,21 +1819,21 @@ class Schedule(NamedTuple):
 
 @jax.jit
 def follow_schedule(mixture: Gaussians, schedule: Schedule) -> Gaussians:
-    """As `take_steps`. Each gradient is that of the loss after a move, taken at a move of zero."""
+    """As `descend`. Each gradient is that of the loss after a move, taken at a move of zero."""
     Carried = tuple[Gaussians, optax.OptState]
 
     def step(carried: Carried, row: Schedule) -> tuple[Carried, None]:
         mixture, memory = carried
 
         def loss(move: Gaussians) -> jax.Array:
-            log_ratio = row.log_residual - move_components(mixture, move).log_prob(row.y)
+            log_ratio = row.log_residual - move_components(mixture, move).log_mixture(row.y)
             return jax.nn.softmax(row.beta * log_ratio) @ log_ratio
 
         gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
-        move, memory = adabelief(row.rate).update(gradient, memory)
+        move, memory = optax.adabelief(row.rate, eps=DAMPING).update(gradient, memory)
         return (move_components(mixture, move), memory), None
 
-    (mixture, _), _ = jax.lax.scan(step, (mixture, adabelief(0).init(mixture)), schedule)
+    (mixture, _), _ = jax.lax.scan(step, (mixture, optax.adabelief(0).init(mixture)), schedule)
     return mixture
 
 
@@ -3055,7 +3079,7 @@ class Sheared:
     g: Density
 
     def log_prob(self, x: Array) -> Array:
-        return apply_in_chunks(self.g.log_prob, x @ self.frame.shear)
+        return self.g.log_prob(x @ self.frame.shear)
 
     def draw(self, size: int, rng: Generator) -> Array:
         return self.g.draw(size, rng) @ np.linalg.inv(self.frame.shear)

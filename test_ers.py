@@ -42,100 +42,6 @@ def cache_of(x, log_f, accepted=False):
     return ers.Batch(x, log_f, np.broadcast_to(accepted, len(x)), np.zeros(len(x)))
 
 
-# ---- The proposal ----
-
-
-def test_truncation_doubles_a_gaussian_that_is_cut_in_half():
-    g = mixture_of([1], [0], [1], low=0)
-    assert np.exp(g.log_prob(np.array([[0.0], [-1.0]]))) == pytest.approx([2 / math.tau**0.5, 0])
-
-
-def test_each_component_is_divided_by_its_own_mass():
-    # The first is cut in half. The second is far from the cut, and keeps all of its mass.
-    g = mixture_of([0.5, 0.5], [0, 100], [1, 1], low=0)
-    at_the_means = np.exp(g.log_prob(np.array([[0.0], [100.0]])))
-    assert at_the_means * math.tau**0.5 == pytest.approx([1, 0.5])
-
-
-# ---- Algorithm 2 ----
-
-
-def initialized(log_density, low=-inf, high=inf, dim=1):
-    target = ers.CountedDensity(log_density, box_of(low, high, dim))
-    g = ers.initialize(target, np.random.default_rng(0))
-    np.testing.assert_allclose(np.exp(g.log_weights), 1 / len(g.means))
-    return g.means, np.exp(g.log_scales), target.n_evaluations
-
-
-def test_a_compact_box_gets_one_gaussian_and_costs_nothing():
-    means, scales, evaluations = initialized(jnp.sum, 2, 8, dim=2)
-    np.testing.assert_allclose(np.c_[means, scales], [[5, 5, 2, 2]])
-    assert evaluations == 0
-
-
-def test_one_mode_gets_the_spread_at_which_log_f_has_fallen_by_five():
-    means, scales, _ = initialized(lambda x: -(((x[0] - 40) / 7) ** 2) / 2)
-    np.testing.assert_allclose(np.c_[means, scales], [[40, 7 * math.sqrt(10)]], rtol=1e-3)
-
-
-def test_several_modes_share_one_variance():
-    means, scales, _ = initialized(lambda x: -(((x[0] - 0.05) ** 2 - 9) ** 2) / 50)
-    assert (means.min(), means.max()) == pytest.approx((-2.95, 3.05), abs=1e-2)
-    np.testing.assert_allclose(scales**2, [[6 / 2], [6 / 2]], rtol=1e-2)
-
-
-def test_k_farthest_stops_at_epsilon():
-    x = np.array([3, 0, 10, 0.001, 9.999, 4])
-    assert x[ers.k_farthest(abs(x - x[:, None]))].tolist() == [0, 10, 4, 3]
-
-
-# ---- EM ----
-
-
-def test_the_e_step_by_hand():
-    # Halfway between two equal Gaussians only the weights count. At 0 the far one has e⁻² to 1.
-    shares = ers.e_step(mixture_of([0.25, 0.75], [0, 2], [1, 1]), np.array([[1.0], [0.0]]))
-    near = 1 / (1 + 3 * math.exp(-2))
-    np.testing.assert_allclose(shares, [[0.25, near], [0.75, 1 - near]])
-
-
-def test_the_m_step_by_hand():
-    # The first component weighs the points 1, 1, 0, and the second 0, 1, 3.
-    x = np.array([[0.0, 0], [2, 4], [6, 0]])
-    responsibilities = np.array([[1, 0.5, 0], [0, 0.5, 1]])
-    g = ers.m_step(x, np.array([1, 2, 3]), responsibilities, box_of(-inf, inf, 2))
-    np.testing.assert_allclose(np.exp(g.log_weights), [1 / 3, 2 / 3])
-    np.testing.assert_allclose(g.means, [[1, 2], [5, 1]])
-    np.testing.assert_allclose(np.exp(2 * g.log_scales), [[1, 4], [3, 3]], rtol=1e-4)
-
-
-def test_em_weighs_by_f_and_accepted_points_ten_times(rng):
-    cache = cache_of(np.array([[0.0], [1.0]]), np.log([1, 3]), accepted=[True, False])
-    g = ers.fit_mixture(cache, 1, box_of(-inf, inf), rng)
-    assert g.means[0, 0] == pytest.approx(3 / 13)
-
-
-# ---- Algorithm 3 ----
-
-
-def test_the_loss_by_hand():
-    # With ratios 1 and 3, the softmax of their logs is 1/4 and 3/4.
-    g, x = mixture_of([1], [0], [1]), np.array([[0.0], [1.0]])
-    log_f = np.log([1, 3]) + stats.norm.logpdf(x[:, 0])
-    assert ers.softmax_loss(g, x, log_f) == pytest.approx(math.log(3) * 3 / 4)
-
-
-def test_refinement_lowers_the_highest_ratio_or_returns_the_original(rng):
-    x = rng.normal(0, 2, (2000, 1))
-    cache, g = cache_of(x, stats.norm.logpdf(x[:, 0])), mixture_of([1], [1], [3])
-    before = ers.tightest_envelope(g, cache).log_bound
-    assert before == pytest.approx(math.log(3) + 1 / 16, abs=1e-3)
-    best = ers.refine(g, cache, before, rng)
-    assert 0 <= best.log_bound < before / 2  # The least possible is 0, at g = f.
-    assert ers.tightest_envelope(best.g, cache).log_bound == best.log_bound
-    assert ers.refine(g, cache, -1, rng).g is g
-
-
 # ---- Algorithm 1 ----
 
 
@@ -184,11 +90,12 @@ def test_the_accept_test_uses_the_bound_that_the_batch_has_raised():
 
 
 @cases(
-    "n_components, needed, size",
-    [(1, inf, 500), (9, inf, 1151), (9, 1400, 1400), (9, 20, 500)],  # 500 ln 10 = 1151
+    "n_components, n, size",
+    [(1, 10**6, 500), (9, 10**6, 1151), (9, 800, 1400), (9, 110, 500)],  # 500 ln 10 = 1151
 )
-def test_a_batch_has_at_least_500_candidates(n_components, needed, size):
-    assert ers.choose_batch_size(n_components, needed) == size
+def test_a_batch_has_at_least_500_candidates(n_components, n, size):
+    # So far 100 draws have cost two evaluations each, so the 700 that 800 lacks will need 1400.
+    assert ers.choose_batch_size(n_components, n, n_accepted=100, n_evaluations=200) == size
 
 
 @cases(
@@ -199,11 +106,21 @@ def test_both_triggers_of_a_refit(n_accepted, at_last_fit, n_components, due):  
     assert ers.refit_due(n_accepted, at_last_fit, n_components) == due
 
 
-@cases("bounds, g, log_bound", [([0.7, 0.5], 1, 0.5), ([1, 3], 0, 1), ([1.2, 1.1], "old", 1)])
-def test_keep_or_revert(bounds, g, log_bound):
-    state = ers.State("old", log_bound=1, log_low=0.3, refine_due=True)
-    refined = [ers.Envelope(i, bound) for i, bound in enumerate(bounds)]
-    assert ers.keep_or_revert(state, refined) == ers.State(g, log_bound, 0.3, False)
+@cases("gains, kept", [([0.3, 0.5], 1), ([0, -2], 0), ([-0.2, -0.1], None)])
+def test_the_best_refinement_is_kept_unless_it_is_worse(gains, kept, monkeypatch):
+    # The first round refines the old g and a new fit. We say by how much each lowers log Ĉ.
+    refined = []
+
+    def refine(g, cache, log_bound, rng):
+        gain = gains[len(refined) % 2]
+        refined.append(ers.Envelope(mixture_of([1], [0.5], [9], 0, 1), log_bound - gain))
+        return refined[-1]
+
+    monkeypatch.setattr(ers, "refine", refine)
+    first, second, *_ = ers.sample_as_published(jnp.sum, 500, low=[0], high=[1]).history
+    assert second.proposal is (first.proposal if kept is None else refined[kept].g)
+    assert second.log_bound >= first.log_bound - max(0, *gains)
+    assert (second.log_bound < first.log_bound) == (kept == 1)
 
 
 def test_a_false_accept_is_a_draw_that_the_last_bound_of_its_own_g_rejects():
@@ -222,6 +139,100 @@ def test_a_false_accept_is_a_draw_that_the_last_bound_of_its_own_g_rejects():
 def test_a_candidate_is_accepted_up_to_its_limit():
     state, batch = round_with_ratio(1, bound=4, low=1, size=1000)
     assert np.array_equal(batch.accepted, batch.log_limits >= state.log_bound)
+
+
+# ---- Algorithm 2 ----
+
+
+def initialized(log_density, low=-inf, high=inf, dim=1):
+    target = ers.CountedDensity(log_density, box_of(low, high, dim))
+    g = ers.initialize(target, np.random.default_rng(0))
+    np.testing.assert_allclose(np.exp(g.log_weights), 1 / len(g.means))
+    return g.means, np.exp(g.log_scales), target.n_evaluations
+
+
+def test_a_compact_box_gets_one_gaussian_and_costs_nothing():
+    means, scales, evaluations = initialized(jnp.sum, 2, 8, dim=2)
+    np.testing.assert_allclose(np.c_[means, scales], [[5, 5, 2, 2]])
+    assert evaluations == 0
+
+
+def test_one_mode_gets_the_spread_at_which_log_f_has_fallen_by_five():
+    means, scales, _ = initialized(lambda x: -(((x[0] - 40) / 7) ** 2) / 2)
+    np.testing.assert_allclose(np.c_[means, scales], [[40, 7 * math.sqrt(10)]], rtol=1e-3)
+
+
+def test_several_modes_share_one_variance():
+    means, scales, _ = initialized(lambda x: -(((x[0] - 0.05) ** 2 - 9) ** 2) / 50)
+    assert (means.min(), means.max()) == pytest.approx((-2.95, 3.05), abs=1e-2)
+    np.testing.assert_allclose(scales**2, [[6 / 2], [6 / 2]], rtol=1e-2)
+
+
+def test_k_farthest_stops_at_epsilon():
+    x = np.array([3, 0, 10, 0.001, 9.999, 4])
+    assert x[ers.k_farthest(abs(x - x[:, None]))].tolist() == [0, 10, 4, 3]
+
+
+# ---- Algorithm 3 ----
+
+
+def test_the_loss_by_hand():
+    # With ratios 1 and 3, the softmax of their logs is 1/4 and 3/4.
+    g, x = mixture_of([1], [0], [1]), np.array([[0.0], [1.0]])
+    log_f = np.log([1, 3]) + stats.norm.logpdf(x[:, 0])
+    assert ers.softmax_loss(g, x, log_f) == pytest.approx(math.log(3) * 3 / 4)
+
+
+def test_refinement_lowers_the_highest_ratio_or_returns_the_original(rng):
+    x = rng.normal(0, 2, (2000, 1))
+    cache, g = cache_of(x, stats.norm.logpdf(x[:, 0])), mixture_of([1], [1], [3])
+    before = ers.tightest_envelope(g, cache).log_bound
+    assert before == pytest.approx(math.log(3) + 1 / 16, abs=1e-3)
+    best = ers.refine(g, cache, before, rng)
+    assert 0 <= best.log_bound < before / 2  # The least possible is 0, at g = f.
+    assert ers.tightest_envelope(best.g, cache).log_bound == best.log_bound
+    assert ers.refine(g, cache, -1, rng).g is g
+
+
+# ---- The proposal ----
+
+
+def test_truncation_doubles_a_gaussian_that_is_cut_in_half():
+    g = mixture_of([1], [0], [1], low=0)
+    assert np.exp(g.log_prob(np.array([[0.0], [-1.0]]))) == pytest.approx([2 / math.tau**0.5, 0])
+
+
+def test_each_component_is_divided_by_its_own_mass():
+    # The first is cut in half. The second is far from the cut, and keeps all of its mass.
+    g = mixture_of([0.5, 0.5], [0, 100], [1, 1], low=0)
+    at_the_means = np.exp(g.log_prob(np.array([[0.0], [100.0]])))
+    assert at_the_means * math.tau**0.5 == pytest.approx([1, 0.5])
+
+
+# ---- EM ----
+
+
+def test_the_e_step_by_hand():
+    # Halfway between two equal Gaussians only the weights count. At 0 the far one has e⁻² to 1.
+    shares = ers.e_step(mixture_of([0.25, 0.75], [0, 2], [1, 1]), np.array([[1.0], [0.0]]))
+    near = 1 / (1 + 3 * math.exp(-2))
+    np.testing.assert_allclose(shares, [[0.25, near], [0.75, 1 - near]])
+
+
+def test_the_m_step_by_hand():
+    # The first component weighs the points 1, 1, 0, and the second 0, 1, 3.
+    x = np.array([[0.0, 0], [2, 4], [6, 0]])
+    responsibilities = np.array([[1, 0.5, 0], [0, 0.5, 1]])
+    g = ers.m_step(x, np.array([1, 2, 3]), responsibilities, box_of(-inf, inf, 2))
+    np.testing.assert_allclose(np.exp(g.log_weights), [1 / 3, 2 / 3])
+    np.testing.assert_allclose(g.means, [[1, 2], [5, 1]])
+    np.testing.assert_allclose(np.exp(2 * g.log_scales), [[1, 4], [3, 3]], rtol=1e-4)
+
+
+def test_em_weighs_by_f_and_accepted_points_ten_times(rng):
+    cache = cache_of(np.array([[0.0], [1.0]]), np.log([1, 3]), accepted=[True, False])
+    g = ers.fit_mixture(cache, 1, box_of(-inf, inf), rng)
+    assert g.means[0, 0] == pytest.approx(3 / 13)
 
 
 # ---- The three benchmarks ----

@@ -3,6 +3,7 @@
 Each row takes one liberty out of the gradient step, on peakiness-20.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 import ers
-from ers import Box, JaxArray, Progress
+from ers import Box, Carried, Parameters, Part, TruncatedMixture
 from studies.acceptance import measure_as_published, repeat, trouble
 from studies.constants import replaced
 from studies.tables import print_head, print_row
@@ -19,29 +20,40 @@ from studies.targets import named
 LEAST = 1e-6  # for a weight or a variance that a plain step would make negative
 
 
-def in_logs(plain: list[JaxArray]) -> list[JaxArray]:
+def in_logs(plain: Parameters) -> Parameters:
     weights, means, variances = plain
-    return [jnp.log(weights.clip(LEAST)), means, jnp.log(variances.clip(LEAST)) / 2]
+    return jnp.log(weights.clip(LEAST)), means, jnp.log(variances.clip(LEAST)) / 2
 
 
-def descend_plainly(progress: Progress, box: Box, x: JaxArray, log_f: JaxArray) -> Progress:
-    """As `ers.descend`, but the step is in w and Σ themselves, as Algorithm 3 is written."""
-    log_weights, means, log_scales = progress.parameters
-    plain = [jax.nn.softmax(log_weights), means, jnp.exp(2 * log_scales)]
+def descend_plainly(
+    g: TruncatedMixture, parts: Part, rate: float, checkpoints: Sequence[int]
+) -> list[TruncatedMixture]:
+    """As `ers.descend`, but the steps are in w and Σ themselves, as Algorithm 3 is written."""
+    optimizer = optax.adabelief(rate, eps=ers.DAMPING)
 
-    def loss(plain: list[JaxArray]) -> jax.Array:
-        return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), box), x, log_f)
+    def loss(plain: Parameters, part: Part) -> jax.Array:
+        return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), g.box), *part)
 
-    optimizer = ers.adabelief(ers.LEARNING_RATE)
-    updates, memory = optimizer.update(jax.grad(loss)(plain), progress.memory)
-    return Progress(in_logs(optax.apply_updates(plain, updates)), memory)
+    def step(carried: Carried, part: Part) -> tuple[Carried, Parameters]:
+        (log_weights, means, log_scales), memory = carried
+        plain = (jax.nn.softmax(log_weights), means, jnp.exp(2 * log_scales))
+        updates, memory = optimizer.update(jax.grad(loss)(plain, part), memory)
+        parameters = in_logs(optax.apply_updates(plain, updates))
+        return (parameters, memory), parameters
+
+    _, path = jax.lax.scan(step, (g[:3], optimizer.init(g[:3])), parts)
+    return [ers.valid_mixture(*ers.take_rows(path, each - 1), g.box) for each in checkpoints]
 
 
 def liberties(n: int, keys: int) -> None:
     descend = ers.descend
 
-    def descend_uncut(progress: Progress, box: Box, x: JaxArray, log_f: JaxArray) -> Progress:
-        return descend(progress, Box(box.low - jnp.inf, box.high + jnp.inf), x, log_f)
+    def descend_uncut(
+        g: TruncatedMixture, parts: Part, rate: float, checkpoints: Sequence[int]
+    ) -> list[TruncatedMixture]:
+        uncut = g._replace(box=Box(g.box.low - jnp.inf, g.box.high + jnp.inf))
+        refined = descend(uncut, parts, rate, checkpoints)
+        return [ers.valid_mixture(*each[:3], g.box) for each in refined]
 
     steps = {"steps in w and Σ": descend_plainly, "loss ignores truncation": descend_uncut}
     print_head("without a liberty", "accepted %", "worst seed %", "trouble")

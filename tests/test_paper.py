@@ -131,8 +131,7 @@ def test_a_run_as_published_is_stored_whole_in_float64():
 @slow
 def test_the_false_accepts_are_as_many_as_the_rises_of_the_bound_imply(monkeypatch):
     # We keep g fixed. The ratio has a sharp peak, so Ĉ rises as candidates land nearer to it.
-    monkeypatch.setattr(ers, "keep_or_revert", lambda state, refined: state)
-    monkeypatch.setattr(ers, "refine", lambda *arguments: None)
+    monkeypatch.setattr(ers, "refine", lambda g, *arguments: ers.Envelope(g, inf))
     run = ers.sample_as_published(lambda x: -(abs(x[0]) ** 1.1), 20_000, low=[-4], high=[4])
     log_bounds = np.array([each.log_bound for each in run.history])
     draws = np.diff([0, *(each.n_accepted for each in run.history)])

@@ -26,9 +26,11 @@ points, K components and d axes.
 
 # ==== Part I: The paper ====
 
+import gc
+import sys
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
 from math import ceil, inf, pi
 from typing import Generic, NamedTuple, TypeVar
 
@@ -36,14 +38,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.core import Tracer
 from jax.scipy.special import ndtr
 from numpy.random import Generator, default_rng
 from numpy.typing import ArrayLike
 from scipy import optimize, spatial, special
 
+__version__ = "0.2.0"
+
 Array = np.ndarray
 JaxArray = jax.Array | np.ndarray  # in code that JAX compiles, which accepts both kinds
-LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to log f
 
 # The paper's constants.
 BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1) if that is more
@@ -60,7 +64,6 @@ EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
-DAMPING = 1e-5  # AdaBelief's own ε, which damps the last steps
 MOST_ATTEMPTS = 10_000  # to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
 
@@ -78,11 +81,11 @@ class State(NamedTuple):
     refine_due: bool = False
 
 
-def published_loop(target: "CountedDensity", n: int, rng: Generator) -> "PublishedResult":
-    """Algorithm 1. `target(x)` gives log f at points (m, d), and counts them: they are the cost."""
+def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["Batch", "History"]:
+    """Algorithm 1: the first n of A. `target(x)` gives log f, and counts the points evaluated."""
     # Alg. 1, line 1.
     state = State(initialize(target, rng))
-    # Alg. 1, lines 2-3: the batches hold both A and R. The history is only for the result.
+    # Alg. 1, lines 2-3: the batches hold both A and R. The history only records the rounds.
     batches, history = [], []
     n_accepted = at_last_fit = 0
 
@@ -99,25 +102,30 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> "Publish
         history.append(Round(state.g, state.log_bound, n_accepted, target.n_evaluations))
         # Liberty: give up, where the paper would loop for ever.
         raise_if_hopeless(state.log_bound, n_accepted, target.n_evaluations)
+        # Liberty: we improve g only if there is a draw to learn from, and another still to make.
+        if not 0 < n_accepted < n:
+            continue
 
         # Alg. 1, line 14: state.g stays as it is, unless one of these improves on it.
         proposals = [state.g]
-        # Alg. 1, line 15.
-        if refit_due(n_accepted, at_last_fit, n_components):
-            # Alg. 1, lines 16-17. Liberty: EM sees a random part of the cache, to limit its cost.
+        # Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K.
+        if n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * n_components:
+            # Alg. 1, lines 16-17: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one.
+            n_new = int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
+            # Liberty: EM sees a random part of the cache, so that its cost does not grow.
             part = random_rows(cache, FIT_POINTS, rng)
-            proposals.append(fit_mixture(part, choose_components(n_accepted, dim), target.box, rng))
+            proposals.append(fit_mixture(part, n_new, target.box, rng))
             at_last_fit = n_accepted
             state = state._replace(refine_due=True)
-        # Alg. 1, line 18. Liberty: not if there is nothing to refine on, or nothing left to draw.
-        if state.refine_due and 0 < n_accepted < n:
+        # Alg. 1, line 18.
+        if state.refine_due:
             # Alg. 1, lines 19-20: refine both the old mixture and the new, and take the lower C̄.
             best = pick_lowest([refine(g, cache, state.log_bound, rng) for g in proposals])
             # Alg. 1, lines 21-24: keep it, or go on with the old g. Only here can Ĉ fall.
             if best.log_bound <= state.log_bound:
                 state = state._replace(g=best.g, log_bound=best.log_bound)
             # Alg. 1, line 25 needs no code, as line 9 sets the flag anew in each round.
-    return build_published_result(cache, n, history)
+    return take_rows(cache, np.flatnonzero(cache.accepted)[:n]), tuple(history)
 
 
 def choose_batch_size(n_components: int, n: int, n_accepted: int, n_evaluations: int) -> int:
@@ -136,7 +144,9 @@ class Batch(NamedTuple):
     points: Array  # (m, d)
     log_f: Array  # (m,)
     accepted: Array  # (m,)
-    log_limits: Array  # (m,): the highest log Ĉ that would accept each one
+    # The highest log Ĉ that would accept each one. With these, a finished run can make the paper's
+    # last check, and count the draws that a later Ĉ would have rejected. The method ignores them.
+    log_limits: Array  # (m,)
 
 
 def draw_and_accept(
@@ -166,19 +176,8 @@ def draw_and_accept(
     log_u = np.log(rng.random(size))
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
     accepted = log_u <= log_ratio - log_bound
-    # The method does not use these. With them, a run can count the draws that a later Ĉ rejects.
-    log_limits = log_ratio - log_u
-    return State(state.g, log_bound, log_low, refine_due), Batch(x, log_f, accepted, log_limits)
-
-
-def refit_due(n_accepted: int, at_last_fit: int, n_components: int) -> bool:
-    """Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K."""
-    return n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * n_components
-
-
-def choose_components(n_accepted: int, dim: int) -> int:
-    """Alg. 1, line 16: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one."""
-    return int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
+    state = State(state.g, log_bound, log_low, refine_due)
+    return state, Batch(x, log_f, accepted, log_limits=log_ratio - log_u)
 
 
 # ---- Algorithm 2: the first proposal ----
@@ -203,7 +202,8 @@ def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
     starts = np.vstack([draw_around(x, box.dim + 3, box, rng), x])
     # Alg. 2, line 13: climb from each. Liberty: by L-BFGS-B, which needs no step size, on log f.
-    modes = target.minimize(lambda log_f: -log_f, starts)
+    # A point where f = 0 has no gradient to follow, so we leave it out.
+    modes = target.minimize(lambda log_f: -log_f, starts[target(starts) > -inf])
 
     # Alg. 2, line 14: did all the climbs end in one place? Σ is diagonal, so variances will do.
     if modes.var(axis=0).max() < EPSILON:
@@ -260,30 +260,6 @@ def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Arr
     return jax.nn.softmax(log_ratio) @ log_ratio
 
 
-class Envelope(NamedTuple):
-    """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
-
-    g: "TruncatedMixture"
-    log_bound: float
-
-
-def refine(
-    original: "TruncatedMixture", cache: Batch, log_bound: float, rng: Generator
-) -> Envelope:
-    """Algorithm 3: move g so as to lower its highest ratio on the cache."""
-    # Liberty: each step sees its own random part of the cache, so that its cost does not grow.
-    part_size = STEP_POINTS * min(original.box.dim, 2)
-    parts = random_rows((cache.points, cache.log_f), (max(CHECKPOINTS), part_size), rng)
-    # Alg. 3, lines 4-5. `run_compiled(function, ...)` is a fast way to call `function(...)`.
-    checkpoints = run_compiled(descend, original, parts, LEARNING_RATE, CHECKPOINTS)
-    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
-    best = pick_lowest([tightest_envelope(g, cache) for g in checkpoints])
-    if best.log_bound <= log_bound:
-        return best
-    # Alg. 3, line 8.
-    return tightest_envelope(original, cache)
-
-
 Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
 Part = tuple[JaxArray, JaxArray]  # cached points, and log f at each
 Carried = tuple[Parameters, optax.OptState]  # The optimiser remembers its past gradients.
@@ -293,7 +269,7 @@ def descend(
     g: "TruncatedMixture", parts: Part, rate: float, checkpoints: Sequence[int]
 ) -> list["TruncatedMixture"]:
     """Take a gradient step on each part. Return g as it was after each checkpoint's step."""
-    optimizer = optax.adabelief(rate, eps=DAMPING)
+    optimizer = optax.adabelief(rate, eps=1e-5)  # Liberty: this `eps` damps the last steps.
 
     def loss(parameters: Parameters, part: Part) -> jax.Array:
         return softmax_loss(valid_mixture(*parameters, g.box), *part)
@@ -313,6 +289,13 @@ def descend(
     return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
 
 
+class Envelope(NamedTuple):
+    """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
+
+    g: "TruncatedMixture"
+    log_bound: float
+
+
 def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
     """Alg. 1, line 20: C̄ = max f / g over A ∪ R. It costs no evaluation, as f is cached."""
     log_ratio = cache.log_f - g.log_prob(cache.points)
@@ -321,6 +304,23 @@ def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
 
 def pick_lowest(envelopes: list[Envelope]) -> Envelope:
     return min(envelopes, key=lambda each: each.log_bound)
+
+
+def refine(
+    original: "TruncatedMixture", cache: Batch, log_bound: float, rng: Generator
+) -> Envelope:
+    """Algorithm 3: move g so as to lower its highest ratio on the cache."""
+    # Liberty: each step sees its own random part of the cache, so that its cost does not grow.
+    part_size = STEP_POINTS * min(original.box.dim, 2)
+    parts = random_rows((cache.points, cache.log_f), (max(CHECKPOINTS), part_size), rng)
+    # Alg. 3, lines 4-5. `run_compiled(function, ...)` is a fast way to call `function(...)`.
+    checkpoints = run_compiled(descend, original, parts, LEARNING_RATE, CHECKPOINTS)
+    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
+    best = pick_lowest([tightest_envelope(g, cache) for g in checkpoints])
+    if best.log_bound <= log_bound:
+        return best
+    # Alg. 3, line 8.
+    return tightest_envelope(original, cache)
 
 
 # ---- The proposal: a mixture of diagonal Gaussians, truncated to a box ----
@@ -383,6 +383,7 @@ class TruncatedMixture(NamedTuple):
         return self.invert_cdf(k, rng.random((size, self.box.dim)))
 
 
+@jax.jit
 def valid_mixture(
     log_weights: JaxArray, means: JaxArray, log_scales: JaxArray, box: Box
 ) -> TruncatedMixture:
@@ -396,8 +397,8 @@ def valid_mixture(
 
 def equal_mixture(means: Array, scales: Array | float, box: Box) -> TruncatedMixture:
     """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    g = TruncatedMixture(np.zeros(len(means)), means, np.full(means.shape, np.log(scales)), box)
-    return remove_padding(jax.jit(valid_mixture)(*add_padding(g)))
+    log_scales = np.full(means.shape, np.log(scales))
+    return jax.device_get(valid_mixture(np.zeros(len(means)), means, log_scales, box))
 
 
 def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
@@ -459,11 +460,14 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 #
 # The rest of Part I has no statistics in it. It is the support code that the method needs to run.
 
-# ---- Evaluating f ----
+LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to log f
+MOST_CLIMB_POINTS = 500  # A climb ends when it makes no progress, or after this many evaluations.
+# JAX 0.7 has this function in another place.
+enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 class SamplingError(RuntimeError):
-    """The run cannot succeed. After `sample`, `result` holds the draws so far, if there are any."""
+    """The run cannot succeed. `result` holds the draws so far, if the sampler kept any."""
 
     result: "Result | None" = None
 
@@ -493,11 +497,31 @@ class CountedDensity:
             self.n_evaluations += 1
             log_f, gradient = self.with_gradient(x)
             value, slope = loss_and_slope(log_f)
-            return float(value), float(slope) * np.asarray(gradient)
+            # At a cusp the gradient is infinite or NaN. Its sign, or zero, will do.
+            return float(value), float(slope) * np.nan_to_num(gradient, posinf=1, neginf=-1)
 
-        bounds = optimize.Bounds(*self.box)
-        ends = [optimize.minimize(loss_and_gradient, x, jac=True, bounds=bounds).x for x in starts]
-        return np.array(ends)
+        return np.array([run_lbfgs(loss_and_gradient, start, self.box) for start in starts])
+
+
+def run_lbfgs(function: Callable[[Array], tuple[float, Array]], start: Array, box: Box) -> Array:
+    """The lowest point that L-BFGS-B finds in the box, given a function's value and gradient."""
+    first, gradient = function(start)
+    # L-BFGS-B stops early on the gentle slope of a wide density, so we make that steeper.
+    unit = min(abs(gradient).max(), 1)
+    seen = [(first, start)]  # At a hard edge it fails, and forgets its best point.
+
+    def finite_function(x: Array) -> tuple[float, Array]:
+        value, gradient = function(x)
+        # It also stops where f = 0, as on many a bound. From a high, finite value it steps back.
+        if np.isnan(value) or value == inf:
+            return first / unit + 1, np.zeros(box.dim)
+        seen.append((value, x.copy()))
+        return value / unit, gradient / unit
+
+    if np.isfinite(first) and unit > 0:
+        limits = {"gtol": 0, "ftol": 0, "maxfun": MOST_CLIMB_POINTS}
+        optimize.minimize(finite_function, start, jac=True, bounds=np.array(box).T, options=limits)
+    return min(seen, key=lambda each: each[0])[1]
 
 
 def raise_if_hopeless(log_bound: float, n_accepted: int, n_evaluations: int) -> None:
@@ -509,94 +533,40 @@ def raise_if_hopeless(log_bound: float, n_accepted: int, n_evaluations: int) -> 
 @contextmanager
 def float64() -> Iterator[None]:
     """Work in float64, where log 0 is -inf and no error. JAX's global flags are untouched."""
-    if not hasattr(jax, "enable_x64"):
-        raise RuntimeError(f"ers needs JAX 0.8 or later, not {jax.__version__}: pip install -U jax")
+    if jax.__version_info__ < (0, 7, 2):
+        raise RuntimeError(f"ers needs JAX 0.7.2 or later, not {jax.__version__}. Upgrade it.")
     with (
-        jax.enable_x64(True),
+        enable_x64(True),
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         np.errstate(all="ignore"),
     ):
-        try:
-            if float(jax.device_put(pi)) != pi:
-                raise TypeError("π was rounded")
-        except jax.errors.ConcretizationTypeError:
+        if isinstance(pi_on_device := jax.device_put(pi), Tracer):
             raise RuntimeError(
                 "ers cannot run inside jax.jit or another traced function, as its loop depends on "
                 "the values that it sees. Call it outside, and pass the draws in."
-            ) from None
-        except Exception as error:
+            )
+        if float(pi_on_device) != pi:
             raise RuntimeError(
                 "JAX's default device has no float64. "
                 "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
-            ) from error
+            )
         yield
 
 
-# ---- Padding and chunks ----
+# ---- Rows, padding and chunks ----
 #
 # JAX compiles a function again for each new shape of its arguments, which takes far longer than
-# running it. So we give it points in chunks of one size, and mixtures in only a few sizes.
+# running it. So we give it mixtures in only a few sizes, and points in chunks of one size.
 
-CHUNK = 4096
 FEW_COMPONENTS = 4
 COMPONENT_BLOCK = 16
+CHUNK = 4096  # points. A large mixture gets fewer, as large arrays take longer for each value...
+MOST_VALUES = 128 * CHUNK  # ...so that K × d × points is at most this.
 
-
-def apply_in_chunks(function: Callable[[Array], JaxArray], x: Array, size: int = CHUNK) -> Array:
-    """Apply a function of points (m, d), a chunk at a time. Repeats fill up the last chunk."""
-    offsets = range(0, max(len(x), 1), size)  # Even an empty x gets one chunk.
-    chunks = (np.resize(x[i : i + size], (size, x.shape[1])) for i in offsets)
-    return np.hstack([function(chunk) for chunk in chunks])[..., : len(x)]
-
-
-def padded_size(n_components: int) -> int:
-    """The next size of mixture that we compile for: 4, 16, 32, 48 and so on."""
-    if n_components <= FEW_COMPONENTS:
-        return FEW_COMPONENTS
-    return ceil(n_components / COMPONENT_BLOCK) * COMPONENT_BLOCK
-
-
-def add_padding(g: TruncatedMixture) -> TruncatedMixture:
-    """The same g, filled up to `padded_size` with components of weight zero."""
-    spare = (0, padded_size(len(g.means)) - len(g.means))
-    log_weights = np.pad(g.log_weights, spare, constant_values=-inf)
-    means = np.pad(g.means, [spare, (0, 0)], "edge")
-    log_scales = np.pad(g.log_scales, [spare, (0, 0)], "edge")
-    return TruncatedMixture(log_weights, means, log_scales, g.box)
-
-
-def remove_padding(g: TruncatedMixture) -> TruncatedMixture:
-    """The same g in NumPy arrays, without its components of weight zero."""
-    log_weights, means, log_scales, box = jax.device_get(g)
-    used = log_weights != -inf
-    return TruncatedMixture(log_weights[used], means[used], log_scales[used], box)
-
-
-def run_compiled(
-    function: Callable[..., list[TruncatedMixture]], g: TruncatedMixture, *arguments: object
-) -> list[TruncatedMixture]:
-    """Call a function that makes mixtures of g. A constant is compiled in, unless it is passed."""
-    return [remove_padding(each) for each in jax.jit(function)(add_padding(g), *arguments)]
-
-
-def run_at_points(
-    formula: Callable[[TruncatedMixture, JaxArray], jax.Array], g: TruncatedMixture, x: JaxArray
-) -> Array:
-    """The values of a formula, shape (m,) or (K, m), for g at points (m, d)."""
-    compiled = jax.jit(formula)
-    # Under `jax.grad` or `jax.jit`, the shapes are fixed already. The zero detects the latter.
-    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((g, x, jnp.array(0)))):
-        return compiled(g, x)
-    values = apply_in_chunks(partial(compiled, add_padding(g)), np.asarray(x))
-    return values if values.ndim == 1 else values[: len(g.means)]
-
-
-# ---- Rows ----
-
-Table = TypeVar("Table")  # a record of arrays that have the same number of rows, such as a Batch
+Table = TypeVar("Table")  # a record of arrays with equally many rows: a Batch, or a mixture
 
 
 def take_rows(table: Table, rows: Array | int) -> Table:
@@ -615,6 +585,44 @@ def random_rows(table: Table, shape: int | tuple[int, int], rng: Generator) -> T
     return jax.tree.map(lambda column: column.take(rows, axis=0), table)
 
 
+def padded_size(n_components: int) -> int:
+    """The next size of mixture that we compile for: 4, 16, 32, 48 and so on."""
+    if n_components <= FEW_COMPONENTS:
+        return FEW_COMPONENTS
+    return ceil(n_components / COMPONENT_BLOCK) * COMPONENT_BLOCK
+
+
+def add_padding(g: Table, least: int = 0) -> Table:
+    """The same mixture, filled up to `padded_size` or `least` with components of weight zero."""
+    (log_weights, first, second, *box), structure = jax.tree.flatten(g)
+    n_components = len(log_weights)
+    rows = np.arange(max(least, padded_size(n_components)))
+    log_weights, first, second = take_rows((log_weights, first, second), rows % n_components)
+    log_weights = np.where(rows < n_components, log_weights, -inf)
+    return jax.tree.unflatten(structure, [log_weights, first, second, *box])
+
+
+def run_compiled(function: Callable[..., list[Table]], g: Table, *others: object) -> list[Table]:
+    """Call a function that makes new versions of g. JAX builds in any constant that it reads."""
+    versions = jax.device_get(jax.jit(function)(add_padding(g), *others))
+    # Each array goes back to the length that it had in g.
+    return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in versions]
+
+
+def run_at_points(formula: Callable[[Table, JaxArray], jax.Array], g: Table, x: JaxArray) -> Array:
+    """The values of a formula, shape (m,) or (K, m), for a mixture g at points (m, d)."""
+    compiled = jax.jit(formula)
+    # Under `jax.grad` or `jax.jit` there is no need to pad. The latter traces even a constant.
+    if any(isinstance(each, Tracer) for each in jax.tree.leaves((g, x, jax.device_put(0)))):
+        return compiled(g, x)
+    n_components, dim = len(jax.tree.leaves(g)[0]), x.shape[1]
+    padded, size = add_padding(g), min(CHUNK, MOST_VALUES // (padded_size(n_components) * dim))
+    # Repeats fill up the last chunk, and even an empty x gets one.
+    chunks = (np.resize(x[i : i + size], (size, dim)) for i in range(0, max(len(x), 1), size))
+    values = np.hstack([compiled(padded, chunk) for chunk in chunks])
+    return values[: len(x)] if values.ndim == 1 else values[:n_components, : len(x)]
+
+
 # ---- The result of the published method ----
 
 ProposalType = TypeVar("ProposalType")
@@ -629,11 +637,14 @@ class Round(NamedTuple, Generic[ProposalType]):
     n_evaluations: int
 
 
+History = tuple[Round[TruncatedMixture], ...]
+
+
 class PublishedFields(NamedTuple):
-    samples: Array  # (n, d)
+    samples: Array  # (n,) or (n, d)
     n_evaluations: int  # of f, those of Algorithm 2 included
     acceptance_rate: float  # n / n_evaluations
-    history: tuple[Round[TruncatedMixture], ...]
+    history: History
 
 
 class PublishedResult(PublishedFields):
@@ -644,24 +655,118 @@ class PublishedResult(PublishedFields):
     def false_accepts(self) -> int:
         """The check after the paper's theorem: how many draws would the final Ĉ have rejected?"""
         # A Ĉ belongs to one g, so each draw is judged by the last Ĉ of the g that it came from.
-        last_bound = {id(each.proposal): each.log_bound for each in self.history}
-        log_bounds = [last_bound[id(each.proposal)] for each in self.history]
-        draws_in_round = np.diff([0, *(each.n_accepted for each in self.history)])
-        log_bound_of_draw = np.repeat(log_bounds, draws_in_round)[: len(self.samples)]
-        return int(np.sum(self.log_limits < log_bound_of_draw))
+        # Going backwards, the last round of each g sets the bound of all the draws up to there.
+        log_bounds, later_g = np.empty(len(self.log_limits)), None
+        for each in reversed(self.history):
+            if each.proposal is not later_g:
+                log_bounds[: each.n_accepted], later_g = each.log_bound, each.proposal
+        return int(np.sum(self.log_limits < log_bounds))
+
+    def _replace(self, **changes: object) -> "PublishedResult":
+        changed = super()._replace(**changes)  # type: ignore[arg-type]
+        vars(changed).update(vars(self))
+        return changed
+
+    def __repr__(self) -> str:
+        figures = f"n_evaluations={self.n_evaluations}, acceptance_rate={self.acceptance_rate}"
+        return f"PublishedResult({figures})"
 
 
-def build_published_result(
-    cache: Batch, n: int, history: list[Round[TruncatedMixture]]
-) -> PublishedResult:
-    draws = take_rows(cache, np.flatnonzero(cache.accepted)[:n])
-    cost = history[-1].n_evaluations
-    result = PublishedResult(draws.points, cost, n / cost, tuple(history))
-    result.log_limits = draws.log_limits
-    return result
+# ---- Making JAX read the user's data afresh ----
+#
+# When JAX traces a function that reads a NumPy array, it copies the array. For as long as that
+# function lives, JAX uses the copy in place of the array, with the values and the precision that it
+# had then. So a run could see old data, and our float64 copies could break the user's later code.
+
+CLEARING_ATTEMPTS = 20  # Clearing fails if another thread adds a cache meanwhile.
 
 
-# ---- Calling the published method ----
+def may_hold_copies() -> bool:
+    """Whether one of JAX's copies of a NumPy array exists, or we cannot tell."""
+    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for
+    # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
+    types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
+    found = gc.get_referrers(sys, *types)
+    # After `gc.freeze`, the scan cannot see older objects, such as the table of modules.
+    can_see = types and any(each is sys.modules for each in found)
+    held = (each for each in found if type(each) in types)
+    # JAX wraps its own scalars in that type too, but it holds weak references only to copies.
+    return not can_see or any(each.ndim or weakref.getweakrefcount(each) for each in held)
+
+
+def drop_stale_copies() -> None:
+    """Clear JAX's caches if they hold a copy of a NumPy array. That is slow, so we look first."""
+    if not may_hold_copies():
+        return
+    gc.collect()  # The copies may be only garbage, which the caches do not hold.
+    if not may_hold_copies():
+        return
+    for _ in range(CLEARING_ATTEMPTS):
+        with suppress(RuntimeError):
+            jax.clear_caches()
+            break
+    gc.collect()
+
+
+@contextmanager
+def fresh_data() -> Iterator[None]:
+    """Make JAX read the user's arrays afresh, both in a run and after it."""
+    drop_stale_copies()
+    try:
+        yield
+    finally:
+        drop_stale_copies()
+
+
+# ---- The arguments, and the function that runs the method ----
+
+Seed = int | np.integer | jax.Array | np.random.SeedSequence | Generator | None
+Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
+FARTHEST = 1e100  # A bound beyond this counts as infinite. Its square is still a float.
+
+
+def require(name: str, holds: bool | np.bool_, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {what}.")
+
+
+def read_floats(name: str, value: object) -> Array:
+    with suppress(ValueError, OverflowError):  # from a ragged list, or an enormous integer
+        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
+            return np.array(value, float)
+    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}.")
+
+
+def read_whole_number(name: str, value: object, least: int, most: float) -> int:
+    number = read_floats(name, value)
+    valid = number.ndim == 0 and least <= float(number) <= most and float(number).is_integer()
+    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
+    return int(number)
+
+
+def make_generator(key: Seed) -> Generator:
+    """NumPy's generator for any kind of seed. jax.random.key(7) is the same as 7."""
+    with suppress(TypeError, ValueError):
+        if isinstance(key, int | np.integer):
+            return default_rng(int(key) % 2**64)
+        if not isinstance(key, jax.Array):
+            return default_rng(key)
+        # JAX puts a key's high word first, and NumPy expects the low word first.
+        return default_rng(jax.random.key_data(key).tolist()[::-1])
+    raise TypeError(f"key must be an integer, a JAX key, a SeedSequence or None, not {key!r:.80}.")
+
+
+def read_domain(dim: int | None, low: ArrayLike, high: ArrayLike, most: float) -> tuple[Box, Shape]:
+    """The box, and the shape of one of the user's points. It may have up to `most` axes."""
+    low, high = read_floats("low", low), read_floats("high", high)
+    d = read_whole_number("dim", max(low.size, high.size) if dim is None else dim, 1, most)
+    require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
+    corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
+    box = Box(*np.where(abs(corners) > FARTHEST, np.copysign(inf, corners), corners))
+    has_room = all(np.nextafter(box.low, box.high) < box.high)
+    require("low", has_room, f"below high, not {low} and {high}")
+    is_scalar = dim is None and low.ndim == high.ndim == 0
+    return box, () if is_scalar else (d,)
 
 
 def why_untraceable(function: LogDensity, x: Array) -> str:
@@ -679,24 +784,32 @@ def why_untraceable(function: LogDensity, x: Array) -> str:
     return "".join(errors)
 
 
-@float64()  # Part III wraps this once more, to guard against a problem with JAX's caches.
+@fresh_data()
+@float64()
 def sample_as_published(
-    log_density: LogDensity, n: int, *, low: ArrayLike, high: ArrayLike, key: int = 0
+    log_density: LogDensity,
+    n: float,
+    *,
+    key: Seed = 0,
+    dim: int | None = None,
+    low: ArrayLike = -inf,
+    high: ArrayLike = inf,
 ) -> PublishedResult:
     """Make `n` draws by Algorithm 1, as the paper has it.
 
-    This is for study: it can lose a mode or a heavy tail with no warning. For work, use `sample`.
+    This is for study: it can lose a mode or a heavy tail with no warning. Part II mends that.
 
     Parameters
     ----------
     log_density : callable
-        A differentiable JAX function from one point, of shape ``(d,)``, to log f.
+        A differentiable JAX function from one point to log f.
     n : int
         The number of draws.
-    low, high : sequences of length d
-        The bounds, which may be infinite.
-    key : int
-        The seed.
+    key : int, JAX key or numpy.random.SeedSequence
+        The seed, 0 by default. With None, each run is different.
+    dim, low, high
+        The dimension, and the bounds as scalars or sequences. With no ``dim`` and scalar bounds a
+        point is a scalar; otherwise it has shape ``(dim,)``.
 
     Returns
     -------
@@ -706,23 +819,22 @@ def sample_as_published(
 
     Examples
     --------
-    >>> run = sample_as_published(lambda x: -x[0], 1000, low=[0], high=[np.inf])
-    >>> run.samples.shape
-    (1000, 1)
+    >>> sample_as_published(lambda x: -x, 1000, low=0).samples.shape
+    (1000,)
     """
-    box = Box(np.asarray(low, float), np.asarray(high, float))
-    are_vectors = box.low.ndim == 1 and box.dim > 0 and box.low.shape == box.high.shape
-    if not (are_vectors and all(box.low < box.high)):
-        raise ValueError("low and high must have one number for each axis, with low below high.")
-    if not (n >= 1 and n % 1 == 0):
-        raise ValueError(f"n must be a whole number, at least 1, not {n!r}.")
-    if reason := why_untraceable(log_density, box.low):
+    require("n", n >= 1 and n % 1 == 0, f"a whole number, at least 1, not {n!r}")
+    box, shape = read_domain(dim, np.asarray(low, float), np.asarray(high, float), inf)
+    if reason := why_untraceable(log_density, np.zeros(shape)):
         raise TypeError(
-            f"JAX could not trace log_density: {reason}. Write it with jax.numpy, and use "
-            "jnp.where in place of `if`. Or call ers.sample, which accepts any Python function."
+            f"JAX could not trace log_density: {reason}. Write it with jax.numpy, use jnp.where in "
+            "place of `if`, and give dim if a point is a vector."
         )
-    target = CountedDensity(lambda x: jnp.asarray(log_density(x)).squeeze(), box)
-    return published_loop(target, int(n), default_rng(key))
+    target = CountedDensity(lambda x: jnp.asarray(log_density(x.reshape(shape))).squeeze(), box)
+    draws, history = published_loop(target, int(n), make_generator(key))
+    cost = target.n_evaluations
+    result = PublishedResult(draws.points.reshape(-1, *shape), cost, int(n) / cost, history)
+    result.log_limits = draws.log_limits
+    return result
 
 
 # ==== Part II: Beyond the paper ====
@@ -748,7 +860,6 @@ def sample_as_published(
 #     scout    A point at which the search evaluates f, to choose where to start a climb.
 #     ladder   The growing widths, or *rungs*, that cover a pole: a point where f is infinite.
 
-import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -756,8 +867,7 @@ from typing import Protocol
 
 from numpy.linalg import norm
 
-FARTHEST = 1e100  # We evaluate f no farther out than this...
-NEAREST = 1e-100  # ...and no nearer to a bound. Their squares are still floats.
+NEAREST = 1e-100  # We evaluate f no nearer to a bound than this, and no farther out than FARTHEST.
 IMPROPER = (
     "The density seems to be improper, or its tails are too heavy. Look for a lost minus sign, a "
     "pdf in place of a log-pdf, a 1/x tail or pole, an unused axis, or a finite number in place of "
@@ -1356,9 +1466,6 @@ DIFFERENCE_STEP = 0.05  # of a mode's widths, for the finite differences of its 
 FIRST_STEP = 0.25  # of a mode's widths: short enough for `measure_widths` to start from
 MOST_HESSIANS = 32  # With more modes than this, their Hessians cost too many evaluations.
 ENDLESS = 1e10  # A ridge that is this many times as long as it is wide has no integral.
-# A large mixture gets smaller chunks, with at most this many values of z in each (K × d × points).
-# Larger ones take several times as long for each value.
-MOST_VALUES = 128 * CHUNK
 
 
 class Gaussians(NamedTuple):
@@ -1368,8 +1475,7 @@ class Gaussians(NamedTuple):
     whiteners: JaxArray  # W, (K, d, d): lower triangular, with a positive diagonal
     offsets: JaxArray  # b, (K, d)
 
-    @jax.jit
-    def log_components(self, y: Array) -> jax.Array:
+    def log_components(self, y: JaxArray) -> jax.Array:
         """log(w_k det W_k N(z | 0, I)), shape (K, m)."""
         peaks = self.whiteners.diagonal(axis1=1, axis2=2) / np.sqrt(2 * pi)
         total = jnp.log(peaks).sum(axis=1, keepdims=True) + self.log_weights[:, None]
@@ -1379,22 +1485,15 @@ class Gaussians(NamedTuple):
             total -= z**2 / 2
         return total
 
-    @jax.jit
-    def log_mixture(self, y: Array) -> jax.Array:
+    def log_mixture(self, y: JaxArray) -> jax.Array:
         return jax.nn.logsumexp(self.log_components(y), axis=0)
 
     def log_prob(self, y: Array) -> Array:
-        mixture = self.padded()
-        chunk_size = min(CHUNK, MOST_VALUES // mixture.offsets.size)
-        return apply_in_chunks(mixture.log_mixture, y, chunk_size)
+        return run_at_points(Gaussians.log_mixture, self, y)
 
     @jax.jit
     def responsibilities(self, y: Array) -> jax.Array:
         return jax.nn.softmax(self.log_components(y), axis=0)
-
-    @jax.jit
-    def densest_component(self, y: Array) -> jax.Array:
-        return self.log_components(y).argmax(axis=0)
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Points (size, d), grouped by component: y = W⁻¹ (z + b)."""
@@ -1404,13 +1503,6 @@ class Gaussians(NamedTuple):
             for root, offset, n_points in zip(np.linalg.inv(self.whiteners), self.offsets, sizes)
         ]
         return np.hstack(groups).T
-
-    def padded(self, least: int = 0) -> "Gaussians":
-        """The same mixture, filled up to `padded_size` or `least` with components of weight 0."""
-        n_components = len(self.log_weights)
-        rows = np.arange(max(least, padded_size(n_components)))
-        full = take_rows(self, rows % n_components)
-        return full._replace(log_weights=np.where(rows < n_components, full.log_weights, -inf))
 
 
 def mixture_from_whiteners(weights: Array, means: Array, whiteners: Array) -> Gaussians:
@@ -1581,7 +1673,7 @@ class Run(NamedTuple):
     stack: Stack
     cache: PointCache
     arrivals: tuple[Arrivals, ...] = ()
-    n_candidates: int = 1  # This and the next start at 1, so that their ratio is never 0 / 0.
+    n_candidates: int = 1  # with f = 0 too. This and the next start at 1, to avoid 0 / 0.
     n_in_box: int = 1
     checks_passed: tuple[bool, ...] = ()  # the outcome of each final check: see departure 12
 
@@ -1607,17 +1699,8 @@ def empty_run(points: Array, log_f: Array) -> Run:
     return Run({}, PointCache(points, log_f, np.full(size, -inf), np.full(size, inf)))
 
 
-class Candidates(NamedTuple):
-    """The points of one new layer."""
-
-    arrivals: Arrivals
-    cache: PointCache
-    n_candidates: int  # those with f = 0 included
-    n_in_box: int
-
-
-def scatter_points(below: Stack, top: Stack, target: Target, rng: Generator) -> Candidates:
-    """As Alg. 1, lines 7-13: scatter points evenly in a layer, `top`, that lies on a stack."""
+def scatter_points(below: Stack, top: Stack, target: Target, rng: Generator) -> Run:
+    """As Alg. 1, lines 7-13: the Run of one layer, `top`, filled evenly as it lies on a stack."""
     drawn = draw_from(top, rng.poisson(total_mass(top)), rng)
     x, log_f = visit(target, drawn)
     # Evaluate each proposal once, and form two sums: the layer's thickness λ g at each x, and the
@@ -1629,17 +1712,14 @@ def scatter_points(below: Stack, top: Stack, target: Target, rng: Generator) -> 
     u = rng.random(len(x))
     log_times = np.log(base + u) + log_thickness - log_f
     log_cover = np.log(base + 1) + log_thickness - log_f
-    return Candidates(
-        arrivals=take_rows(Arrivals(x, log_f, log_times), log_times.argsort()),
-        cache=PointCache(x, log_f, log_cover, priorities=rng.random(len(x))),
-        n_candidates=len(drawn),
-        n_in_box=target.box.contains(drawn).sum(),
-    )
+    arrivals = take_rows(Arrivals(x, log_f, log_times), log_times.argsort())
+    cache = PointCache(x, log_f, log_cover, priorities=rng.random(len(x)))
+    return Run(top, cache, (arrivals,), len(drawn), n_in_box=target.box.contains(drawn).sum())
 
 
-def extend_run(run: Run, top: Stack, log_cover: Array, new: Candidates) -> Run:
+def extend_run(run: Run, new: Run, log_cover: Array) -> Run:
     """Add a layer and its points. `log_cover` is the new log(G / f) at the old cached points."""
-    stack = add_stacks(run.stack, top)
+    stack = add_stacks(run.stack, new.stack)
     cache = join_rows([run.cache._replace(log_cover=log_cover), new.cache])
     kept = cache.priorities < CACHE_SIZE / total_mass(stack)
     last = min(WORST_COVERED, len(kept) - 1)
@@ -1647,7 +1727,7 @@ def extend_run(run: Run, top: Stack, log_cover: Array, new: Candidates) -> Run:
     return run._replace(
         stack=stack,
         cache=take_rows(cache, np.flatnonzero(kept)),
-        arrivals=(*run.arrivals, new.arrivals),
+        arrivals=run.arrivals + new.arrivals,
         n_candidates=run.n_candidates + new.n_candidates,
         n_in_box=run.n_in_box + new.n_in_box,
     )
@@ -1657,7 +1737,7 @@ def lay(run: Run, top: Stack, target: Target, rng: Generator) -> Run:
     """Put a layer on top of the stack, and fill it with candidates."""
     old = run.cache
     log_cover = log_sum([old.log_cover, log_envelope(top, old.points) - old.log_f])
-    return extend_run(run, top, log_cover, scatter_points(run.stack, top, target, rng))
+    return extend_run(run, scatter_points(run.stack, top, target, rng), log_cover)
 
 
 # ---- The next layer: the paper's step, on what is still uncovered ----
@@ -1769,7 +1849,9 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, capacity: int, rng: Gen
             totals, centre + unit * means, covariances * np.outer(unit, unit)
         )
         # The E-step.
-        responsibilities = np.asarray(mixture.padded(capacity).responsibilities(y))[:n_components]
+        responsibilities = np.array(add_padding(mixture, capacity).responsibilities(y))[
+            :n_components
+        ]
     return Warped(warp, mixture)
 
 
@@ -1830,7 +1912,7 @@ def follow_schedule(mixture: Gaussians, schedule: Schedule) -> Gaussians:
             return jax.nn.softmax(row.beta * log_ratio) @ log_ratio
 
         gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
-        move, memory = optax.adabelief(row.rate, eps=DAMPING).update(gradient, memory)
+        move, memory = optax.adabelief(row.rate, eps=1e-5).update(gradient, memory)
         return (move_components(mixture, move), memory), None
 
     (mixture, _), _ = jax.lax.scan(step, (mixture, optax.adabelief(0).init(mixture)), schedule)
@@ -1853,7 +1935,8 @@ def refine_on_residual(
         rate=np.geomspace(first_rate, last_rate, n_steps),
         beta=np.geomspace(first_beta, max(first_beta, last_beta / y.shape[1]), n_steps),
     )
-    return Warped(g.warp, jax.device_get(follow_schedule(g.mixture.padded(capacity), schedule)))
+    mixture = follow_schedule(add_padding(g.mixture, capacity), schedule)
+    return Warped(g.warp, jax.device_get(mixture))
 
 
 # Departure 8: patches.
@@ -1873,7 +1956,7 @@ def copy_components(g: Warped, x: Array, log_heights: Array | None = None) -> Wa
     Given `log_heights`, each copy is narrowed or widened until its own density peaks at that value.
     """
     y, log_jacobian = g.warp.forward(x)
-    densest = apply_in_chunks(g.mixture.padded().densest_component, y)
+    densest = run_at_points(Gaussians.log_components, g.mixture, y).argmax(axis=0)
     whiteners = np.asarray(g.mixture.whiteners)[densest]
     if log_heights is not None:
         log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * pi)).logabsdet
@@ -1976,11 +2059,6 @@ def make_plan(run: Run, n_draws: float, is_long: bool, config: Config) -> Plan:
         LEAST_TOLERANCE, least_gain * n_draws, WASTE_SHARE * wasted, LATER_SHARE * left_for_later
     )
     return Plan(log_time, residual, most_mass, tolerance, restart)
-
-
-def most_mass_to_resume(n: int, acceptance_rate: float) -> float:
-    """A long run that resumes lays the earlier stack only until it has learned f, and restarts."""
-    return 1.5 * LEARNING_DRAWS / acceptance_rate if n >= LONG_RUN else inf
 
 
 def best_cover(g: Warped, plan: Plan, box: Box, config: Config, rng: Generator) -> Layer:
@@ -2260,7 +2338,7 @@ def lay_final_check(run: Run, target: Target, goal: int, rng: Generator) -> Run:
     log_cover = run.cache.log_cover + np.log1p(total_mass(top) / mass)
     ratios = np.exp(log_cover.min() - new.cache.log_cover)
     passed = (ratios - 1).clip(min=0).sum() <= INVISIBLE / np.sqrt(goal) * ratios.sum()
-    return extend_run(run, top, log_cover, new)._replace(checks_passed=(*run.checks_passed, passed))
+    return extend_run(run, new, log_cover)._replace(checks_passed=(*run.checks_passed, passed))
 
 
 def plan_next_layer(run: Run, goal: int, target: Target, config: Config) -> Plan:
@@ -2317,13 +2395,9 @@ def stacked_loop(
 
 # ==== Part III: The interface ====
 
-import gc
 import re
-import weakref
 from collections import Counter, namedtuple
-from contextlib import suppress
 from enum import Enum
-from numbers import Integral
 from typing import Any
 from zlib import crc32
 
@@ -2344,8 +2418,6 @@ class SamplingWarning(UserWarning):
 
 # ---- Checking the arguments ----
 
-Seed = int | jax.Array | np.random.SeedSequence | Generator | None
-Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
 MOST_DRAWS = 1e9
 MOST_AXES = 20
 MOST_EVALUATIONS = 1e18
@@ -2353,37 +2425,6 @@ MOST_EVALUATIONS = 1e18
 POSITIVE_FIELDS = ("batch_size", "slots", "scouts", "steps", "learning_rate", "sharpness")
 WHOLE_FIELDS = ("slots", "scouts", "waves", "steps")
 UNLIMITED_FIELDS = ("min_gain", *DEPRECATED_FIELDS)  # An infinite `min_gain` means "never refit".
-
-
-def require(name: str, holds: bool | np.bool_, what: str) -> None:
-    if not holds:
-        raise ValueError(f"{name} must be {what}.")
-
-
-def read_floats(name: str, value: object) -> Array:
-    with suppress(ValueError, OverflowError):  # from a ragged list, or an enormous integer
-        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
-            return np.array(value, float)
-    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}.")
-
-
-def read_whole_number(name: str, value: object, least: int, most: float) -> int:
-    number = read_floats(name, value)
-    valid = number.ndim == 0 and least <= float(number) <= most and float(number).is_integer()
-    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
-    return int(number)
-
-
-def make_generator(key: Seed) -> Generator:
-    """NumPy's generator for any kind of seed. jax.random.key(7) is the same as 7."""
-    with suppress(TypeError, ValueError):
-        if isinstance(key, int | Integral):
-            return default_rng(int(key) % 2**64)
-        if isinstance(key, Generator | np.random.SeedSequence | None):
-            return default_rng(key)
-        # JAX puts a key's high word first, and NumPy expects the low word first.
-        return default_rng(jax.random.key_data(key).tolist()[::-1])
-    raise TypeError(f"key must be an integer, a JAX key, a SeedSequence or None, not {key!r:.80}.")
 
 
 def check_config(config: Config) -> None:
@@ -2399,20 +2440,6 @@ def check_config(config: Config) -> None:
     require("config.wide_weight", config.wide_weight < 1, "below 1")
 
 
-def read_domain(dim: int | None, low: ArrayLike, high: ArrayLike) -> tuple[Box, Shape]:
-    """The box, and the shape of one of the user's points."""
-    low, high = read_floats("low", low), read_floats("high", high)
-    d = read_whole_number("dim", max(low.size, high.size) if dim is None else dim, 1, MOST_AXES)
-    require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
-    corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
-    # We treat a bound that is farther out than we ever go as infinite.
-    box = Box(*np.where(abs(corners) > FARTHEST, np.copysign(inf, corners), corners))
-    has_room = all(np.nextafter(box.low, box.high) < box.high)
-    require("low", has_room, f"below high, not {low} and {high}")
-    is_scalar = dim is None and low.ndim == high.ndim == 0
-    return box, () if is_scalar else (d,)
-
-
 def read_points(name: str, value: ArrayLike, dim: int) -> Array:
     """One point or many, as shape (m, d)."""
     x = read_floats(name, value)
@@ -2425,56 +2452,6 @@ def read_hints(hints: ArrayLike | None, box: Box) -> Array:
     x = read_points("hints", [] if hints is None else hints, box.dim)
     require("hints", np.isfinite(x).all() and box.contains(x).all(), "finite and within the bounds")
     return x.clip(*interior(box))
-
-
-# ---- Making JAX read the user's data afresh (skip this on a first reading) ----
-#
-# When JAX traces a function that reads a NumPy array, it copies the array. For as long as that
-# function lives, JAX uses the copy in place of the array, with the values and the precision that it
-# had then. So a run could see old data, and our float64 copies could break the user's later code.
-
-CLEARING_ATTEMPTS = 20  # Clearing fails if another thread adds a cache meanwhile.
-
-
-def may_hold_copies() -> bool:
-    """Whether one of JAX's copies of a NumPy array exists, or we cannot tell."""
-    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for
-    # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
-    types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
-    found = gc.get_referrers(sys, *types)
-    # After `gc.freeze`, the scan cannot see older objects, such as the table of modules.
-    can_see = types and any(each is sys.modules for each in found)
-    held = (each for each in found if type(each) in types)
-    # JAX wraps its own scalars in that type too, but it holds weak references only to copies.
-    return not can_see or any(each.ndim or weakref.getweakrefcount(each) for each in held)
-
-
-def drop_stale_copies() -> None:
-    """Clear JAX's caches if they hold a copy of a NumPy array. That is slow, so we look first."""
-    if not may_hold_copies():
-        return
-    gc.collect()  # The copies may be only garbage, which the caches do not hold.
-    if not may_hold_copies():
-        return
-    for _ in range(CLEARING_ATTEMPTS):
-        with suppress(RuntimeError):
-            jax.clear_caches()
-            break
-    gc.collect()
-
-
-@contextmanager
-def fresh_data() -> Iterator[None]:
-    """Make JAX read the user's arrays afresh, both in a run and after it."""
-    drop_stale_copies()
-    try:
-        yield
-    finally:
-        drop_stale_copies()
-
-
-# Part I's sampler needs this protection too. We add it here, to keep Part I simple.
-sample_as_published = fresh_data()(sample_as_published)
 
 
 # ---- Calling the user's function ----
@@ -2631,7 +2608,7 @@ class UserFunction:
             )
         self.n_evaluations += len(x)
         try:
-            with jax.enable_x64(self.convention.in_float64):
+            with enable_x64(self.convention.in_float64):
                 batch = self.convention.as_array(x.reshape(-1, *self.shape))
                 values = jax.block_until_ready(f(batch))
         except KeyboardInterrupt as interrupt:
@@ -2661,7 +2638,7 @@ class UserFunction:
         return np.concatenate([self.call(self.f, point) for point in x[:, None]])
 
     def try_to_compile(self) -> None:
-        with jax.enable_x64(self.convention.in_float64):
+        with enable_x64(self.convention.in_float64):
             reason = why_untraceable(jax.vmap(self.f), np.zeros((1, 1, *self.shape)))
         if reason:
             self.stop_compiling(f"JAX could not trace it: {reason}")
@@ -2713,7 +2690,7 @@ class Proposal:
 
     box: Box
     shape: Shape
-    _stack: Stack  # scaled to a mass of 1 within the cut
+    _stack: Stack  # with a mass of 1 within the cut. The stored format has each stack as a Counter.
     _cut: Box  # the same as the box, except in some old pickles
 
     @float64()
@@ -2782,15 +2759,10 @@ class Result:
     calls: str = "not recorded"
 
 
-def as_stored(stack: Stack) -> Stack:
-    """The stored format of a Result holds each stack as a Counter, which is a kind of dict."""
-    return Counter(stack)
-
-
 def record_round(run: Run, target: UserFunction) -> Round[Proposal]:
     """The stack so far, as the paper's g and Ĉ: G / T = Ĉ g."""
     share_in_box = run.n_in_box / run.n_candidates
-    stack = as_stored(rescale(run.stack, 1 / share_in_box))
+    stack = Counter(rescale(run.stack, 1 / share_in_box))
     log_bound = np.log(total_mass(run.stack) * share_in_box) - run.log_time_reached()
     proposal = Proposal(target.box, target.shape, stack, target.box)
     return Round(proposal, float(log_bound), run.n_draws(), target.n_evaluations)
@@ -2823,7 +2795,7 @@ def build_result(
         proposal=last.proposal,
         history=history,
         _start=start._replace(
-            layer=as_stored(start.layer),
+            layer=Counter(start.layer),
             seen=Seen(kept.points, kept.log_f),
             n_drawn=start.n_drawn + last.n_accepted,
         ),
@@ -2860,7 +2832,8 @@ def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     rate = np.exp(earlier.log_normalizer - earlier.log_bound)
     enough = (n + 3 * np.sqrt(n) + 4) / rate
     affordable = earlier.n_evaluations / abs(1 - rate)
-    mass = min(enough, affordable, most_mass_to_resume(n, rate))
+    # A long run lays the earlier stack only until it has learned f, and then restarts.
+    mass = min(enough, affordable, 1.5 * LEARNING_DRAWS / rate if n >= LONG_RUN else inf)
     stack = earlier.proposal._stack
     heaviest = sorted(stack, key=lambda g: -stack[g])[:KEPT_PROPOSALS]
     kept = {g: stack[g] for g in [*heaviest, start.wide] if g in stack}
@@ -2981,7 +2954,7 @@ def sample(
     check_config(config)
     n = read_whole_number("n", n, 0, MOST_DRAWS)
     rng = make_generator(key)
-    box, shape = read_domain(dim, low, high)
+    box, shape = read_domain(dim, low, high, MOST_AXES)
     if start:
         unstated = shape == () and np.isinf(box).all()
         same = shape == start.proposal.shape and np.array_equal(box, start.proposal.box)
@@ -3109,7 +3082,7 @@ def migrate_proposal(state: PickledState) -> PickledState:
     elif not old:  # Format 1 limited μ and σ as it read them. Format 2 takes them as they are.
         fitted = jax.device_get(valid_mixture(*fitted))
     parts = (wide, wide_weight), (fitted, 1 - wide_weight)
-    stack = as_stored({Sheared(frame, g): mass for g, mass in parts if mass > 0})
+    stack = Counter({Sheared(frame, g): mass for g, mass in parts if mass > 0})
     return {"box": Box(*state["box"]), "shape": state["shape"], "_stack": stack, "_cut": frame.box}
 
 

@@ -98,12 +98,22 @@ def test_a_batch_has_at_least_500_candidates(n_components, n, size):
     assert ers.choose_batch_size(n_components, n, n_accepted=100, n_evaluations=200) == size
 
 
-@cases(
-    "n_accepted, at_last_fit, n_components, due",
-    [(150, 100, 5, False), (151, 100, 5, True), (54, 50, 2, False), (55, 50, 2, True)],
-)
-def test_both_triggers_of_a_refit(n_accepted, at_last_fit, n_components, due):  # e⁴ = 54.6
-    assert ers.refit_due(n_accepted, at_last_fit, n_components) == due
+def test_both_triggers_of_a_refit_and_no_refit_after_the_last_draw(monkeypatch):
+    # Every candidate is accepted, so A grows by 500 a round. We keep g, which has K = 4.
+    g, fits = mixture_of([0.25] * 4, [0] * 4, [1] * 4), []
+    monkeypatch.setattr(ers, "BATCH_SIZE", 500 / math.log(5) + 0.1)
+    monkeypatch.setattr(ers, "initialize", lambda target, rng: g)
+    monkeypatch.setattr(ers, "refine", lambda g, *arguments: ers.Envelope(g, inf))
+    target = ers.CountedDensity(lambda x: -(x[0] ** 2) / 2, g.box)
+
+    def fit_mixture(cache, n_components, box, rng):
+        fits.append((target.n_evaluations, n_components))
+        return g
+
+    monkeypatch.setattr(ers, "fit_mixture", fit_mixture)
+    ers.published_loop(target, 4500, np.random.default_rng(0))
+    # 1,500 and 2,500 have not grown by more than half. From e⁸ = 2,981 on, log |A| > 2 K.
+    assert fits == [(500, 8), (1000, 9), (2000, 10), (3000, 11), (3500, 11), (4000, 11)]
 
 
 @cases("gains, kept", [([0.3, 0.5], 1), ([0, -2], 0), ([-0.2, -0.1], None)])
@@ -117,7 +127,7 @@ def test_the_best_refinement_is_kept_unless_it_is_worse(gains, kept, monkeypatch
         return refined[-1]
 
     monkeypatch.setattr(ers, "refine", refine)
-    first, second, *_ = ers.sample_as_published(jnp.sum, 500, low=[0], high=[1]).history
+    first, second, *_ = ers.sample_as_published(lambda x: x, 500, low=0, high=1).history
     assert second.proposal is (first.proposal if kept is None else refined[kept].g)
     assert second.log_bound >= first.log_bound - max(0, *gains)
     assert (second.log_bound < first.log_bound) == (kept == 1)
@@ -263,10 +273,6 @@ def fit_p_value(draws, log_density, span):
     return stats.kstest(np.interp(draws, grid, area / area[-1]), "uniform").pvalue
 
 
-def as_published(log_density, low, high, key):
-    return ers.sample_as_published(log_density, 10_000, low=[low], high=[high], key=key)
-
-
 def modes_at_the_start(key):
     """Which modes of clutter Algorithm 2 finds with this seed: -1 is the left, and 1 the right."""
     target = ers.CountedDensity(lambda x: clutter(x[0]), box_of(-inf, inf))
@@ -276,25 +282,25 @@ def modes_at_the_start(key):
 
 @cases("log_density, high, span", [(peakiness, inf, (0, 3)), (sine, 1, (0, 1))])
 def test_algorithm_1_draws_a_benchmark(log_density, high, span):
-    run = as_published(log_density, 0, high, key=0)
-    assert fit_p_value(run.samples[:, 0], log_density, span) > ALPHA
+    run = ers.sample_as_published(log_density, 10_000, key=0, low=0, high=high)
+    assert fit_p_value(run.samples, log_density, span) > ALPHA
     assert run.acceptance_rate > 0.6
     assert run.false_accepts() < 100
 
 
 def test_algorithm_1_draws_clutter_if_algorithm_2_finds_both_modes():
     key = next(key for key in range(20) if modes_at_the_start(key) == {-1, 1})
-    run = as_published(clutter, -inf, inf, key)
-    assert fit_p_value(run.samples[:, 0], clutter, (-8, 8)) > ALPHA
+    run = ers.sample_as_published(clutter, 10_000, key=key)
+    assert fit_p_value(run.samples, clutter, (-8, 8)) > ALPHA
     assert run.acceptance_rate > 0.4
 
 
 def test_algorithm_1_loses_a_mode_of_clutter_in_silence_if_algorithm_2_misses_it():
     # This is the method's known weakness. The draws fit one mode, and no figure shows the loss.
     key = next(key for key in range(20) if modes_at_the_start(key) == {1})
-    run = as_published(clutter, -inf, inf, key)
-    assert fit_p_value(run.samples[:, 0], clutter, (-8, 8)) < ALPHA
-    assert fit_p_value(run.samples[:, 0], clutter, (0, 8)) > ALPHA
+    run = ers.sample_as_published(clutter, 10_000, key=key)
+    assert fit_p_value(run.samples, clutter, (-8, 8)) < ALPHA
+    assert fit_p_value(run.samples, clutter, (0, 8)) > ALPHA
     assert run.acceptance_rate > 0.6
 
 

@@ -64,25 +64,18 @@ def measure(
     return Measurement(result.acceptance_rate, p_value, seconds, loud)
 
 
-def box_of(benchmark: Benchmark) -> dict[str, Array]:
-    """A benchmark's domain, in the form that ers.sample_as_published takes."""
-    dim = benchmark.domain.get("dim", 1)
-    low, high = benchmark.domain.get("low", -np.inf), benchmark.domain.get("high", np.inf)
-    return {"low": np.full(dim, low), "high": np.full(dim, high)}
-
-
 def measure_as_published(benchmark: Benchmark, n: int, key: int) -> Measurement:
     """Run ers.sample_as_published once."""
     import ers
 
+    arguments = {name: each for name, each in benchmark.domain.items() if name != "vectorized"}
     began = time.perf_counter()
     try:
-        run = ers.sample_as_published(benchmark.log_density, n, key=key, **box_of(benchmark))
+        run = ers.sample_as_published(benchmark.log_density, n, key=key, **arguments)
     except ers.SamplingError:
         return Measurement(0, math.nan, time.perf_counter() - began, loud=True)
     seconds = time.perf_counter() - began
-    draws = run.samples if "dim" in benchmark.domain else run.samples[:, 0]
-    return Measurement(run.acceptance_rate, benchmark.fit_test(draws), seconds, loud=False)
+    return Measurement(run.acceptance_rate, benchmark.fit_test(run.samples), seconds, loud=False)
 
 
 def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurements:

@@ -3,11 +3,8 @@
 As in the paper, each goes from half to double its value, on peakiness-20, with the same seeds.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from unittest import mock
 
-import jax
 import numpy as np
 
 import ers
@@ -32,17 +29,6 @@ def scaled_constants(factor: float) -> dict[str, float | tuple[int, ...]]:
     }
 
 
-@contextmanager
-def replaced(name: str, value: object) -> Iterator[None]:
-    """Give a name in ers another value. Compiled code has the old value built in, so we drop it."""
-    jax.clear_caches()
-    try:
-        with mock.patch.object(ers, name, value):
-            yield
-    finally:
-        jax.clear_caches()
-
-
 def constants(n: int, keys: int) -> None:
     def percent_accepted() -> float:
         runs = [measure_as_published(named("peakiness-20"), n, key) for key in range(keys)]
@@ -53,7 +39,7 @@ def constants(n: int, keys: int) -> None:
     print_head("constant", *(f"× {factor:g}" for factor in FACTORS))
     for name in scaled_constants(1):
         for factor in FACTORS:
-            with replaced(name, scaled_constants(factor)[name]):
+            with mock.patch.object(ers, name, scaled_constants(factor)[name]):
                 rates.append(percent_accepted())
         print_row(name, *(f"{rate:.1f}" for rate in rates[-len(FACTORS) :]))
     print(f"\nThe least is {min(rates):.1f}%, and the most is {max(rates):.1f}%.")

@@ -5,6 +5,7 @@ Each row takes one liberty out of the gradient step, on peakiness-20.
 
 from collections.abc import Sequence
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ import optax
 import ers
 from ers import Box, Carried, Parameters, Part, TruncatedMixture
 from studies.acceptance import measure_as_published, repeat, trouble
-from studies.constants import replaced
 from studies.tables import print_head, print_row
 from studies.targets import named
 
@@ -29,7 +29,7 @@ def descend_plainly(
     g: TruncatedMixture, parts: Part, rate: float, checkpoints: Sequence[int]
 ) -> list[TruncatedMixture]:
     """As `ers.descend`, but the steps are in w and Σ themselves, as Algorithm 3 is written."""
-    optimizer = optax.adabelief(rate, eps=ers.DAMPING)
+    optimizer = optax.adabelief(rate, eps=1e-5)
 
     def loss(plain: Parameters, part: Part) -> jax.Array:
         return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), g.box), *part)
@@ -58,7 +58,7 @@ def liberties(n: int, keys: int) -> None:
     steps = {"steps in w and Σ": descend_plainly, "loss ignores truncation": descend_uncut}
     print_head("without a liberty", "accepted %", "worst seed %", "trouble")
     for label, step in steps.items():
-        with replaced("descend", step):
+        with mock.patch.object(ers, "descend", step):
             runs = repeat(label, keys, partial(measure_as_published, named("peakiness-20"), n))
         mean = f"{100 * runs.rate.mean():.1f} ± {100 * runs.rate.std():.1f}"
         print_row(label, mean, f"{100 * runs.rate.min():.1f}", trouble(runs) or "none")

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import stats
 
 import ers
-from studies.acceptance import box_of
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
@@ -14,9 +13,10 @@ from studies.targets import Array, named
 def lost_modes(keys: int) -> None:
     """How often Algorithm 2, as published, starts with only one of the clutter problem's modes."""
     print_head("target", "starts without a mode", "on seeds")
-    for name in ("clutter-1d", "clutter-2d"):
+    for dim in (1, 2):
+        name, whole_space = f"clutter-{dim}d", ers.Box(np.full(dim, -np.inf), np.full(dim, np.inf))
         with ers.float64():
-            target = ers.CountedDensity(named(name).log_density, ers.Box(**box_of(named(name))))
+            target = ers.CountedDensity(named(name).log_density, whole_space)
             starts = [ers.initialize(target, np.random.default_rng(key)) for key in range(keys)]
             means = [np.asarray(g.means) for g in starts]
         lost = [key for key, each in enumerate(means) if not each.min() < -2 < 2 < each.max()]

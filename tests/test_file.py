@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,16 @@ def test_the_readmes_line_cuts_out_a_part_one_that_samples(tmp_path):
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
     assert_uniform(np.expm1(np.load(tmp_path / "draws.npy")[:, 0]) / np.expm1(2))
+
+
+def test_part_one_does_not_send_its_reader_to_a_function_that_it_lacks():
+    assert not re.search(r"(call|use|after) `?(ers\.)?sample\b", PARTS[0], re.I)
+
+
+def test_the_package_takes_its_version_from_the_file():
+    settings = tomllib.loads(Path(ers.__file__).with_name("pyproject.toml").read_text("utf-8"))
+    assert settings["tool"]["setuptools"]["dynamic"]["version"] == {"attr": "ers.__version__"}
+    assert f'__version__ = "{ers.__version__}"' in PARTS[0]
 
 
 def test_each_part_uses_only_what_stands_above_it():

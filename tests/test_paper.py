@@ -1,12 +1,14 @@
 """Part I of ers.py, beyond the values that test_ers.py works by hand."""
 
 import pickle
+from fractions import Fraction
 from math import inf
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import stats as jax_stats
 from scipy import integrate, special, stats
 
 import ers
@@ -59,6 +61,12 @@ def test_any_mixture_held_near_its_box_stays_in_it_and_integrates_to_one(seed):
     assert_uniform(np.interp(x, grid, area))
 
 
+def test_log_prob_works_under_jit_and_grad():
+    g, x = mixture_of([1], [0], [1]), np.array([[2.0]])
+    assert jax.jit(lambda: g.log_prob(x))() == pytest.approx(stats.norm.logpdf(2))
+    assert jax.grad(lambda x: g.log_prob(x).sum())(x) == pytest.approx(-2)
+
+
 def test_the_inverse_cdf_is_right_far_into_a_tail():
     u = np.array([[1e-12], [1e-30], [0.3]])
     x = mixture_of([1], [0], [1]).invert_cdf(np.zeros(3, int), u)
@@ -82,7 +90,48 @@ def test_a_mode_on_a_bound_gets_its_spread():
 
 def test_the_start_is_sought_where_f_is_positive():
     means, *_ = initialized(lambda x: jnp.where(x[0] > 1, -((x[0] - 5) ** 2), -inf))
-    assert means.max() == pytest.approx(5, abs=1e-2)
+    np.testing.assert_allclose(means, [[5]])
+
+
+def lognormal(x):
+    return -jnp.log(x) - jnp.log(x) ** 2 / 2
+
+
+# The log-density of one axis, its lower bound, and its mode.
+UNIMODAL = {
+    "lognormal": (lognormal, 0, np.exp(-1)),
+    "lognormal with no bound": (lognormal, -inf, np.exp(-1)),
+    "gamma": (lambda x: jnp.log(x) - x, 0, 1),
+    "narrow gamma": (lambda x: 2 * jnp.log(x) - 1000 * x, 0, 0.002),
+    "wide gamma": (lambda x: 2 * jnp.log(x) - x / 1000, 0, 2000),
+    "inverse gamma": (lambda x: -4 * jnp.log(x) - 1 / x, 0, 0.25),
+    "infinite slope at the start": (lambda x: 3 * jnp.sqrt(x) - x, 0, 2.25),
+    "exponential with no bound": (lambda x: jax_stats.expon.logpdf(x), -inf, 0),
+    "wide exponential": (lambda x: -x / 1e6, 0, 0),
+    "wide normal": (lambda x: jax_stats.norm.logpdf(x, 0, 1000), -inf, 0),
+}
+
+
+@cases("n_seeds", [2, pytest.param(20, marks=slow)])
+@cases("name", UNIMODAL)
+def test_all_the_climbs_reach_the_one_mode(name, n_seeds):
+    log_density, low, mode = UNIMODAL[name]
+    target = ers.CountedDensity(lambda x: log_density(x[0]), box_of(low, inf))
+    for key in range(n_seeds):
+        g = ers.initialize(target, np.random.default_rng(key))
+        assert g.means.shape == (1, 1)
+        assert g.means[0, 0] == pytest.approx(mode, rel=1e-5, abs=0 if mode else ers.EPSILON)
+
+
+def test_the_climbs_reach_the_mode_beside_three_bounds():
+    means, *_ = initialized(lambda x: lognormal(x).sum(), low=0, dim=3)
+    np.testing.assert_allclose(means, np.full((1, 3), np.exp(-1)), rtol=1e-5)
+
+
+@cases("low", [-inf, 0])
+def test_a_wide_normal_gets_its_spread(low):
+    _, scales, _ = initialized(lambda x: -(((x[0] - 4000) / 1000) ** 2) / 2, low)
+    np.testing.assert_allclose(scales, 1000 * np.sqrt(10), rtol=1e-4)
 
 
 def test_kmeans_plus_plus_seeds_each_weighted_cluster(rng):
@@ -117,15 +166,74 @@ def test_a_whole_run_as_published():
     assert run.history[-1].log_bound < run.history[0].log_bound - 0.5
 
 
+@slow
+@cases(
+    "name, law",
+    [
+        ("lognormal", stats.lognorm(1)),
+        ("wide gamma", stats.gamma(3, scale=1000)),
+        ("inverse gamma", stats.invgamma(3)),
+        ("wide normal", stats.norm(0, 1000)),
+    ],
+)
+def test_a_textbook_density_is_drawn_as_published(name, law):
+    log_density, low, _ = UNIMODAL[name]
+    run = ers.sample_as_published(log_density, 10_000, low=low)
+    assert_uniform(law.cdf(run.samples))
+    assert run.acceptance_rate > 0.5
+
+
+def draws_of_a_short_run():
+    return ers.sample_as_published(lambda x: -x - 20 * jnp.log1p(x), 1500, low=0).samples
+
+
+@cases(
+    "name, value",
+    [
+        ("LEARNING_RATE", 0.01),
+        ("CHECKPOINTS", (3, 7)),
+        pytest.param("BATCH_SIZE", 300, marks=slow),
+        pytest.param("POINTS_PER_AXIS", 500, marks=slow),
+        pytest.param("ACCEPTED_WEIGHT", 1, marks=slow),
+        pytest.param("SPREAD_DROP", 3, marks=slow),
+    ],
+)
+def test_a_constant_takes_effect_after_a_run_and_can_be_set_back(name, value, monkeypatch):
+    usual = draws_of_a_short_run()
+    with monkeypatch.context() as patch:
+        patch.setattr(ers, name, value)
+        assert not np.array_equal(draws_of_a_short_run(), usual)
+    assert np.array_equal(draws_of_a_short_run(), usual)
+
+
+def test_the_checkpoints_are_the_mixtures_after_those_steps():
+    # AdaBelief's first steps have the size of the rate over 0.9, whatever the gradient.
+    x = np.linspace(-3, 3, 50)[:, None]
+    parts = np.array([x] * 3), np.array([-((x[:, 0] - 2) ** 2) / 2] * 3)
+    first, third = ers.run_compiled(ers.descend, mixture_of([1], [0], [1]), parts, 0.01, (1, 3))
+    assert first.means[0, 0] == pytest.approx(0.01 / 0.9, rel=1e-3)
+    assert third.means[0, 0] > 3 * first.means[0, 0]
+
+
 def test_a_run_as_published_is_stored_whole_in_float64():
     run = ers.sample_as_published(lambda x: -x[0], 2000, low=[0], high=[inf])
-    with jax.enable_x64(False):
+    with ers.enable_x64(False):
         stored = pickle.loads(pickle.dumps(run))
     np.testing.assert_equal(tuple(stored), tuple(run))
     arrays = jax.tree.leaves([each.proposal for each in stored.history])
     assert all(type(each) is np.ndarray and each.dtype == np.float64 for each in arrays)
     assert (len(stored), len(stored.history[0])) == (4, 4)
     assert stored.false_accepts() == run.false_accepts()
+
+
+def test_a_result_prints_short_and_keeps_its_check_when_a_field_is_replaced():
+    g = mixture_of([1], [0], [1])
+    history = (ers.Round(g, 1, 300, 500), ers.Round(g, 2, 600, 1000))
+    run = ers.PublishedResult(np.ones(600), 1000, 0.6, history)
+    run.log_limits = np.repeat([1.5, 3], [7, 593])
+    assert repr(run) == "PublishedResult(n_evaluations=1000, acceptance_rate=0.6)"
+    changed = run._replace(samples=-run.samples)
+    assert (changed.samples[0], changed.n_evaluations, changed.false_accepts()) == (-1, 1000, 7)
 
 
 @slow
@@ -140,13 +248,56 @@ def test_the_false_accepts_are_as_many_as_the_rises_of_the_bound_imply(monkeypat
     assert_count(run.false_accepts(), 20_000, expected / 20_000)
 
 
+# ---- The arguments ----
+
+
+@cases(
+    "options, shape",
+    [
+        ({}, ()),
+        ({"low": -3, "high": 4}, ()),
+        ({"dim": 1}, (1,)),
+        ({"dim": 2, "low": 0}, (2,)),
+        ({"low": [0, -inf], "high": 5}, (2,)),
+    ],
+)
+def test_one_call_works_for_both_samplers(options, shape):
+    def log_density(x):
+        assert x.shape == shape
+        return -(x**2).sum() / 2
+
+    for sampler in (ers.sample_as_published, ers.sample):
+        draws = sampler(log_density, 20, key=jax.random.key(3), **options).samples
+        assert draws.shape == (20, *shape)
+        assert np.all((draws >= options.get("low", -inf)) & (draws <= options.get("high", inf)))
+
+
+def uniform_draws(**options):
+    return ers.sample_as_published(lambda x: 0.0, 20, **{"low": 0, "high": 1, **options}).samples
+
+
+def test_every_kind_of_key_is_a_seed_and_the_default_is_zero():
+    for key in (np.int64(7), jax.random.key(7), jax.random.PRNGKey(7), np.random.default_rng(7)):
+        assert np.array_equal(uniform_draws(key=key), uniform_draws(key=7))
+    assert np.array_equal(uniform_draws(), uniform_draws(key=0))
+    assert not np.array_equal(uniform_draws(), uniform_draws(key=7))
+    assert not np.array_equal(uniform_draws(key=None), uniform_draws(key=None))
+
+
+def test_the_released_calls_keep_their_meaning():
+    assert uniform_draws(low=[0] * 21, high=[1] * 21).shape == (20, 21)
+    assert uniform_draws(low=[Fraction(1, 2)], high=[1], key=[1, 2]).min() > 0.5
+
+
 @cases(
     "log_density, options, error, message",
     [
-        (jnp.sum, {"low": 0, "high": 1}, ValueError, "low and high"),
-        (jnp.sum, {"low": [1], "high": [1]}, ValueError, "low and high"),
-        (jnp.sum, {"low": [], "high": []}, ValueError, "low and high"),
-        (lambda x: stats.norm.logpdf(x[0]), {}, TypeError, "could not trace.*ers.sample"),
+        (jnp.sum, {"low": [0, 0], "high": [1, 1, 1]}, ValueError, "low and high"),
+        (jnp.sum, {"low": [1], "high": [1]}, ValueError, "low must be below high"),
+        (jnp.sum, {"low": [], "high": []}, ValueError, "dim"),
+        (jnp.sum, {"key": 0.5}, TypeError, "key must"),
+        (lambda x: x[0], {"low": 0, "high": 1}, TypeError, "give dim"),
+        (lambda x: stats.norm.logpdf(x[0]), {}, TypeError, "could not trace.*jax.numpy"),
         (lambda x: -x[0] if x[0] > 0 else x[0], {}, TypeError, "could not trace.*jnp.where"),
         (jnp.sum, {"n": 0}, ValueError, "n must"),
         (lambda x: -x, {"low": [0, 0], "high": [1, 1]}, ValueError, "one number"),

@@ -161,7 +161,7 @@ def test_the_budget_error_carries_the_draws_and_can_be_resumed():
         *[({"n": n}, ValueError, "n must") for n in (-1, 2.5, math.nan, inf, 10**30, [3])],
         *[({"n": n}, TypeError, "n must") for n in ("3", None, True)],
         *[({"dim": dim}, ValueError, "dim") for dim in (0, 1.5, 10**9)],
-        *[({"key": key}, TypeError, "key") for key in ("a", 0.5, [1, 2, 3])],
+        *[({"key": key}, TypeError, "key") for key in ("a", 0.5, [1, 0.5], jnp.zeros(2))],
         ({"low": 1, "high": 1}, ValueError, "low"),
         ({"low": math.nan}, ValueError, "low"),
         ({"high": None}, TypeError, "high"),

@@ -271,6 +271,16 @@ def test_a_device_without_float64_is_refused(monkeypatch):
         ers.sample(lambda x: -(x**2), 10)
 
 
+@cases("sampler", [ers.sample, ers.sample_as_published])
+def test_a_failure_of_the_backend_is_not_blamed_on_float64(sampler, monkeypatch):
+    def fail(value):
+        raise RuntimeError("Unable to initialize backend 'cuda'")
+
+    monkeypatch.setattr(jax, "device_put", fail)
+    with pytest.raises(RuntimeError, match=r"^Unable to initialize backend"):
+        sampler(lambda x: -(x**2), 10)
+
+
 @cases(
     "flag, value",
     [
@@ -292,8 +302,8 @@ def test_a_call_under_jit_is_told_so():
 
 
 def test_an_old_jax_is_told_which_version_is_needed(monkeypatch):
-    monkeypatch.delattr(jax, "enable_x64")
-    with pytest.raises(RuntimeError, match=r"JAX 0\.8 or later"):
+    monkeypatch.setattr(jax, "__version_info__", (0, 6, 2))
+    with pytest.raises(RuntimeError, match=r"JAX 0\.7\.2 or later"):
         ers.sample(lambda x: -(x**2), 10)
 
 

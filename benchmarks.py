@@ -1,6 +1,6 @@
 """The command that measures ers. The targets and the measurements are in studies/.
 
-python benchmarks.py            a few targets, once each
+python benchmarks.py            both samplers on the paper's targets, beside its figures
 python benchmarks.py --help     the paper's protocol, the ablation, the peers and the search
 """
 
@@ -11,13 +11,25 @@ from studies.targets import BENCHMARKS, HARD, Benchmark, clutter, energy_test, p
 
 __all__ = ["BENCHMARKS", "Benchmark", "clutter", "energy_test", "measure", "peakiness", "sine"]
 
-QUICK = ["peakiness-1", "peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
+QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
+# The published method is slow on these, or cannot trace them, so it must be asked for.
+SLOW_AS_PUBLISHED = {*HARD, *(f"sine-{dim}d" for dim in range(3, 8))}
 
 
 def count(text: str) -> int:
     if not (float(text) >= 1 and float(text).is_integer()):
         raise ValueError(text)
     return int(float(text))
+
+
+def choose_rows(names: list[str], config: str | None, full: bool) -> list[tuple[str, str]]:
+    """The pairs of a target and a sampler to measure. The paper's method comes first."""
+    rows = []
+    for name in names or (BENCHMARKS if full else QUICK):
+        if not config and (full or name not in SLOW_AS_PUBLISHED):
+            rows.append((name, "published"))
+        rows.append((name, config or "default"))
+    return rows
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -97,10 +109,8 @@ def main(argv: list[str] | None = None) -> None:
 
         ablation(args.names, args.n, args.keys or 5, args.only)
     else:
-        usual = ["default", "published"] if args.full else ["default"]
-        configs = [args.config] if args.config else usual
-        names = args.names or ([*BENCHMARKS] if args.full else QUICK)
-        acceptance(names, args.n, args.keys or (10 if args.full else 1), configs)
+        rows = choose_rows(args.names, args.config, args.full)
+        acceptance(rows, args.n, args.keys or (10 if args.full else 1))
 
 
 if __name__ == "__main__":

@@ -9,13 +9,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from studies.tables import print_head, print_row
-from studies.targets import Array, Benchmark, named
+from studies.tables import WIDTH, print_head, print_row
+from studies.targets import Array, Benchmark, lacks_a_mode, named
 
 # ers is imported only where it is used, so that a timed process of another sampler does not load
 # it.
 if TYPE_CHECKING:
     from ers import Config
+
+WRONG = 1e-4  # A run is wrong if its fit test gives a lower p-value.
+LEGEND = """\
+Each run makes {n:,} draws. sample_as_published is the paper's method, and sample extends it.
+"Accepted" is draws divided by all evaluations of the density. The fit test compares the draws with
+the exact distribution, and calls them wrong if p < {wrong}.
+"""
 
 
 class Measurement(NamedTuple):
@@ -86,34 +93,65 @@ def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurem
     return Measurements(*np.array(runs).T)
 
 
+def is_wrong(runs: Measurements) -> Array:
+    """Which runs failed their fit test in silence."""
+    return (runs.p_value < WRONG) & (runs.loud == 0)
+
+
 def trouble(runs: Measurements) -> str:
     """How many of the runs failed their fit test in silence, and how many warned or raised."""
-    wrong = (runs.p_value < 1e-4) & (runs.loud == 0)
-    counts = [(wrong.sum(), "wrong"), (runs.loud.sum(), "warned or raised")]
+    counts = [(is_wrong(runs).sum(), "wrong"), (runs.loud.sum(), "warned or raised")]
     return ", ".join(f"{count:.0f} {what}" for count, what in counts if count)
 
 
-def acceptance(names: list[str], n: int, keys: int, configs: list[str]) -> None:
+Sampler = Callable[[Benchmark, int, int], Measurement]  # from a target, n and a seed
+
+
+def judge(sampler: Sampler, name: str, n: int, keys: int) -> tuple[Measurements, str]:
+    """Run a sampler once for each seed, and say in words whether its draws were right."""
+    benchmark = named(name)
+    lost = []
+
+    def fit_test(draws: Array) -> float:
+        p_value = benchmark.fit_test(draws)
+        lost.append(p_value < WRONG and lacks_a_mode(name, draws))
+        return p_value
+
+    runs = repeat(name, keys, partial(sampler, benchmark._replace(fit_test=fit_test), n))
+    counts = {
+        "wrong": is_wrong(runs).sum(),
+        "lost a mode": sum(lost),
+        "warned or raised": runs.loud.sum(),
+        "not tested": np.isnan(runs.p_value).sum(),
+    }
+    of_all = f" on {{:.0f}} of {keys}" if keys > 1 else ""
+    faults = [what + of_all.format(count) for what, count in counts.items() if count]
+    return runs, ", ".join(faults) or "right"
+
+
+def acceptance(rows: list[tuple[str, str]], n: int, keys: int) -> None:
+    """Print a row for each pair of a target's name and a value of `--config`."""
     import ers
 
-    samplers: dict[str, Callable[[Benchmark, int, int], Measurement]] = {
-        "default": measure,
-        "paper": partial(measure, config=ers.PAPER),
-        "published": measure_as_published,
+    samplers: dict[str, tuple[str, Sampler]] = {
+        "published": ("sample_as_published", measure_as_published),
+        "default": ("sample", measure),
+        "paper": ("sample with PAPER", partial(measure, config=ers.PAPER)),
     }
-    spread = ["worst seed %"] if keys > 1 else []
-    fit = "least p" if keys > 1 else "fit test p"
-    print_head("target", "sampler", "accepted %", *spread, "paper %", fit, "seconds", "trouble")
-    for name in names:
-        benchmark = named(name)
-        for label in configs:
-            runs = repeat(name, keys, partial(samplers[label], benchmark, n))
-            rates = [f"{100 * runs.rate.mean():.2f}"]
-            if keys > 1:
-                rates = [
-                    f"{rates[0]} ± {100 * runs.rate.std():.2f}",
-                    f"{100 * runs.rate.min():.2f}",
-                ]
-            published = f"{100 * benchmark.published:.1f}" if benchmark.published else ""
-            figures = f"{runs.p_value.min():.2g}", f"{np.median(runs.seconds):.1f}"
-            print_row(name, label, *rates, published, *figures, trouble(runs) or "none")
+    print(LEGEND.format(n=n, wrong=WRONG))
+    spread = ["worst seed, %"] if keys > 1 else []
+    fit = "least fit test p" if keys > 1 else "fit test p"
+    head = ["target", "sampler".ljust(19), "accepted here, %", *spread, "in the paper, %", fit]
+    head += ["seconds", "the draws are".ljust(18)]
+    print_head(*head)
+    for name, config in rows:
+        label, sampler = samplers[config]
+        runs, verdict = judge(sampler, name, n, keys)
+        rates = [f"{100 * runs.rate.mean():.2f}"]
+        if keys > 1:
+            rates = [f"{rates[0]} ± {100 * runs.rate.std():.2f}", f"{100 * runs.rate.min():.2f}"]
+        in_paper = named(name).published
+        rates.append(f"{100 * in_paper:.1f}" if in_paper else "not given")
+        figures = f"{runs.p_value.min():.2g}", f"{np.median(runs.seconds):.1f}"
+        widths = [max(WIDTH, len(heading)) for heading in head]
+        print_row(name, label, *rates, *figures, verdict, widths=widths)

@@ -1,15 +1,20 @@
 """Markdown tables, printed a row at a time."""
 
 import sys
+from collections.abc import Iterable
+from itertools import chain, repeat
+
+WIDTH = 12  # of a column, unless a table gives its own
 
 
-def print_row(*cells: object) -> None:
+def print_row(*cells: object, widths: Iterable[int] = ()) -> None:
     from tqdm import tqdm
 
-    tqdm.write("| " + " | ".join(f"{cell!s:12}" for cell in cells) + " |")
+    padded = (str(cell).ljust(width) for cell, width in zip(cells, chain(widths, repeat(WIDTH))))
+    tqdm.write("| " + " | ".join(padded) + " |")
     sys.stdout.flush()
 
 
 def print_head(*cells: str) -> None:
     print_row(*cells)
-    print_row(*["-" * 12] * len(cells))
+    print_row(*("-" * max(WIDTH, len(cell)) for cell in cells))

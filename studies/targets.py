@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,6 +151,24 @@ BENCHMARKS = {
     **{f"clutter-{dim}d": clutter(dim) for dim in (1, 2)},
     **{f"sine-{dim}d": sine(dim) for dim in range(1, 8)},
 }
+
+# Roughly where the modes are, for the targets that have a few with much of the mass in each.
+MODES = {
+    **{f"clutter-{dim}d": np.outer([-4, 3], np.ones(dim)) for dim in (1, 2)},
+    **{f"sine-{dim}d": np.array([*product([0.25, 0.75], repeat=dim)]) for dim in range(1, 8)},
+    "far-mode": np.array([[0], [40]]),
+    "narrow-modes": np.array([[0], [5e-4]]),
+}
+LOST_SHARE = 0.01  # A mode is lost if it has under this share of the mean number of draws.
+
+
+def lacks_a_mode(name: str, draws: Array) -> bool:
+    """Whether one of the target's modes is the nearest to almost none of the draws."""
+    if name not in MODES:
+        return False
+    _, nearest = spatial.KDTree(MODES[name]).query(draws.reshape(len(draws), -1))
+    counts = np.bincount(nearest, minlength=len(MODES[name]))
+    return bool(counts.min() < LOST_SHARE * counts.mean())
 
 
 def straightened(

@@ -29,11 +29,11 @@ def draw_with_nuts(name: str, n: int) -> Array:
     from numpyro.infer import MCMC, NUTS
 
     benchmark = named(name)
-    with jax.enable_x64(True):
-        kernel = NUTS(potential_fn=lambda x: -benchmark.log_density(x))
-        chain = MCMC(kernel, num_warmup=1000, num_samples=n, progress_bar=False)
-        chain.run(jax.random.key(0), init_params=np.zeros(benchmark.domain["dim"]))
-        return np.asarray(chain.get_samples())
+    jax.config.update("jax_enable_x64", True)  # This process runs nothing else.
+    kernel = NUTS(potential_fn=lambda x: -benchmark.log_density(x))
+    chain = MCMC(kernel, num_warmup=1000, num_samples=n, progress_bar=False)
+    chain.run(jax.random.key(0), init_params=np.zeros(benchmark.domain["dim"]))
+    return np.asarray(chain.get_samples())
 
 
 def draw_with_inversion(name: str, n: int) -> Array:

@@ -30,7 +30,7 @@ def test_the_readme_examples():
         if block is blocks[0]:
             grid = np.linspace(-9, 9, 20_001)
             _, cdf = targets.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
-            assert_uniform(cdf(scope["result"].samples))
+            assert_uniform(cdf(scope["published"].samples), cdf(scope["result"].samples))
 
 
 def test_the_ablation_changes_names_that_the_sampler_uses():
@@ -52,11 +52,35 @@ def test_the_released_names_of_the_command_work():
     assert all(hasattr(benchmarks, name) for name in benchmarks.__all__)
 
 
-def test_the_default_table_is_tidy(capsys):
-    benchmarks.main(["peakiness-20", "-n", "1e4"])
+def test_the_default_table_has_both_samplers_beside_the_papers_figure(capsys):
+    benchmarks.main(["peakiness-20", "-n", "4000"])
     table = capsys.readouterr().out
-    assert re.search(r"peakiness-20 *\| default *\| \d\d\.\d\d *\| 75\.7", table)
-    assert "±" not in table and " of " not in table
+    rows = re.findall(r"peakiness-20 *\| (\w+) *\| \d\d\.\d\d *\| 75\.7 .*\| right", table)
+    assert rows == ["sample_as_published", "sample"]
+    assert "±" not in table
+    assert len({len(line) for line in table.splitlines() if line.startswith("|")}) == 1
+
+
+def test_the_published_method_runs_on_the_three_benchmarks_and_elsewhere_on_request():
+    rows = benchmarks.choose_rows([], None, full=False)
+    published = {name for name, config in rows if config == "published"}
+    assert published == {"peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"}
+    assert benchmarks.choose_rows(["ring"], None, full=False) == [("ring", "default")]
+    assert benchmarks.choose_rows(["ring"], "published", full=False) == [("ring", "published")]
+    assert ("sine-7d", "published") in benchmarks.choose_rows([], None, full=True)
+
+
+def test_a_run_that_lost_a_mode_says_so_in_its_row(capsys, float64):
+    lost = [modes_at_the_start(key) != {-1, 1} for key in range(20)]
+    keys = lost.index(True) + 1
+    benchmarks.main(["clutter-1d", "-n", "1000", "--config", "published", "--keys", str(keys)])
+    assert re.search(r"clutter-1d .*wrong.*lost a mode", capsys.readouterr().out)
+
+
+def test_a_mode_is_lost_if_almost_no_draw_is_near_it():
+    draws = np.repeat([[0.2, 0.2], [0.2, 0.8], [0.8, 0.2], [0.8, 0.8]], 1000, axis=0)
+    assert not targets.lacks_a_mode("sine-2d", draws[:3500])
+    assert targets.lacks_a_mode("sine-2d", draws[:3002])
 
 
 @pytest.mark.slow
@@ -81,7 +105,7 @@ def test_the_study_of_constants_halves_a_value_or_a_rise():
 
 
 @pytest.mark.slow
-def test_the_study_of_constants_reaches_one_that_is_compiled_in(monkeypatch, capsys):
+def test_the_study_of_constants_reaches_the_compiled_steps(monkeypatch, capsys):
     monkeypatch.setattr(constants, "FACTORS", (0.5,))
     monkeypatch.setattr(constants, "scaled_constants", lambda factor: {"LEARNING_RATE": 0})
     benchmarks.main(["--constants", "-n", "3000"])

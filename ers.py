@@ -8,20 +8,20 @@ Draw x from g and u from U(0, 1), and accept x if u ≤ f(x) / (C g(x)). What is
 f, and the share accepted is ∫f / C. The paper finds both g and C as it goes. For C it takes Ĉ, the
 highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it so as to lower Ĉ.
 
-    Part I    The paper's method, in the paper's order, and `sample_as_published`, which runs it.
+    Part I    The paper's method, in the paper's order; then support code and `sample_as_published`.
               It stands alone. The real work is in `draw_and_accept` and `softmax_loss`.
     Part II   Our departures, each with the failure that it fixes, and a second loop that uses them.
     Part III  The interface to that loop: `sample`, its result, and how we call the user's function.
 
 Search for "Alg. 1, line" to follow the pseudo-code. "Liberty" marks a small adjustment that Part I
 has to make to it, and "Departure" a larger change in Part II. Where the paper's text and
-pseudo-code differ, we follow the text, and say so. Densities are held as logs. Shapes count m
-points, K components and d axes.
+pseudo-code differ, we follow the text, and say so. Densities are held as logs. In a shape, m
+counts points, K components and d axes. This table gives our name for each of the paper's symbols.
 
-    f(x), g(x)   log_f, g.log_prob(x)       Ĉ        log_bound       A ∪ R        cache
-    α            log_ratio                  C̃        log_batch_bound 𝒳, T         box, n
-    μ, w         means, log_weights         C_low    log_low         line 7's n   BATCH_SIZE
-    Σ            diag(exp(log_scales)²)     C̄        an Envelope's log_bound
+    f(x), g(x): log_f, g.log_prob(x)     Ĉ:     log_bound                 A ∪ R:      cache
+    α:          log_ratio                C̃:     log_batch_bound           𝒳, T:       box, n
+    μ, w:       means, log_weights       C_low: log_low                   Alg. 1's n: BATCH_SIZE
+    Σ:          diag(exp(log_scales)²)   C̄:     an Envelope's log_bound
 """
 
 # ==== Part I: The paper ====
@@ -64,7 +64,7 @@ EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
-MOST_ATTEMPTS = 10_000  # to find a point where f > 0
+MOST_ATTEMPTS = 10_000  # the limit on the attempts to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
 
 
@@ -75,19 +75,20 @@ class State(NamedTuple):
     """What Algorithm 1 carries from one round to the next, besides A and R."""
 
     g: "TruncatedMixture"
-    # Alg. 1, lines 4-5.
-    log_bound: float = -inf
-    log_low: float = inf
+    log_bound: float = -inf  # log Ĉ
+    log_low: float = inf  # log C_low
     refine_due: bool = False
 
 
 def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["Batch", "History"]:
     """Algorithm 1: the first n of A. `target(x)` gives log f, and counts the points evaluated."""
     # Alg. 1, line 1.
-    state = State(initialize(target, rng))
+    g = initialize(target, rng)
     # Alg. 1, lines 2-3: the batches hold both A and R. The history only records the rounds.
     batches, history = [], []
     n_accepted = at_last_fit = 0
+    # Alg. 1, lines 4-5.
+    state = State(g, log_bound=-inf, log_low=inf, refine_due=False)
 
     # Alg. 1, line 6.
     while n_accepted < n:
@@ -120,8 +121,8 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["B
         # Alg. 1, line 18.
         if state.refine_due:
             # Alg. 1, lines 19-20: refine both the old mixture and the new, and take the lower C̄.
-            best = pick_lowest([refine(g, cache, state.log_bound, rng) for g in proposals])
-            # Alg. 1, lines 21-24: keep it, or go on with the old g. Only here can Ĉ fall.
+            best = pick_lowest([refine(each, cache, state.log_bound, rng) for each in proposals])
+            # Alg. 1, lines 21-24: keep it if C̄ ≤ Ĉ, or go on with the old g. Only here can Ĉ fall.
             if best.log_bound <= state.log_bound:
                 state = state._replace(g=best.g, log_bound=best.log_bound)
             # Alg. 1, line 25 needs no code, as line 9 sets the flag anew in each round.
@@ -131,7 +132,7 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["B
 def choose_batch_size(n_components: int, n: int, n_accepted: int, n_evaluations: int) -> int:
     """Alg. 1, line 7: 500 ln(K + 1) candidates. As the paper's text says, at least 500."""
     size = BATCH_SIZE * np.log(n_components + 1)
-    # Liberty: the last batch has as many as the missing draws need, so that few are left over.
+    # Liberty: if under one more batch would be needed after this one, draw just what is needed.
     needed = (n - n_accepted) * n_evaluations / n_accepted if n_accepted else inf
     if needed < size + BATCH_SIZE:
         size = needed
@@ -144,8 +145,8 @@ class Batch(NamedTuple):
     points: Array  # (m, d)
     log_f: Array  # (m,)
     accepted: Array  # (m,)
-    # The highest log Ĉ that would accept each one. With these, a finished run can make the paper's
-    # last check, and count the draws that a later Ĉ would have rejected. The method ignores them.
+    # Not used by the method: the highest log Ĉ that would accept each one. With these, a finished
+    # run can make the paper's last check, and count the draws that a later Ĉ would have rejected.
     log_limits: Array  # (m,)
 
 
@@ -159,7 +160,7 @@ def draw_and_accept(
     log_ratio = log_f - state.g.log_prob(x)
     # Alg. 1, line 8: the batch supremum C̃.
     log_batch_bound = log_ratio.max()
-    # Alg. 1, line 9: a harder batch than usual has points that refinement can learn from.
+    # Alg. 1, line 9: a batch that is harder than the easiest recent one calls for refinement.
     refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
     # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
     # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
@@ -167,7 +168,7 @@ def draw_and_accept(
     # shrinks as 1 / i.
     #
     # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
-    # that rate, and that seeing the whole batch first can only give fewer wrong draws. A new g
+    # that rate, and that seeing the whole batch first cannot give more wrong draws. A new g
     # starts afresh, from its C̄. The theorem says nothing about regions where g almost never draws.
     log_bound = max(state.log_bound, log_batch_bound)
     # Alg. 1, line 11: C_low is the lowest recent C̃. It rises slowly, so old values are forgotten.
@@ -201,9 +202,9 @@ def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
 
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
     starts = np.vstack([draw_around(x, box.dim + 3, box, rng), x])
-    # Alg. 2, line 13: climb from each. Liberty: by L-BFGS-B, which needs no step size, on log f.
-    # A point where f = 0 has no gradient to follow, so we leave it out.
-    modes = target.minimize(lambda log_f: -log_f, starts[target(starts) > -inf])
+    # Alg. 2, line 13: climb from each, except where f = 0, as there is no gradient to follow.
+    # Liberty: here and in line 18, L-BFGS-B moves the points, as it needs no step size.
+    modes = target.move_to_minimize(lambda log_f: -log_f, starts[target(starts) > -inf])
 
     # Alg. 2, line 14: did all the climbs end in one place? Σ is diagonal, so variances will do.
     if modes.var(axis=0).max() < EPSILON:
@@ -219,7 +220,7 @@ def one_mode_mixture(target: "CountedDensity", modes: Array, rng: Generator) -> 
     # below its peak. Liberty: they start around the mode, not around x.
     level = target(mean[None])[0] - SPREAD_DROP
     starts = draw_around(mean, 2 * len(mean) + 10, target.box, rng)
-    spread = target.minimize(lambda log_f: (log_f - level) ** 2, starts)
+    spread = target.move_to_minimize(lambda log_f: (log_f - level) ** 2, starts)
     # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
     # end on one spot, so their variance about their own mean is 0.
     variances = ((spread - mean) ** 2).mean(axis=0)
@@ -237,7 +238,7 @@ def many_mode_mixture(modes: Array, box: "Box") -> "TruncatedMixture":
 
 
 def k_farthest(distances: Array) -> list[int]:
-    """From the farthest pair on, choose the point farthest from those chosen, until that is < ε."""
+    """Again and again, choose the point farthest from those chosen, while its gap is ≥ ε."""
     chosen = [int(distances.max(axis=1).argmax())]
     gaps = distances[chosen[0]]
     while gaps.max() >= EPSILON:
@@ -260,40 +261,57 @@ def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Arr
     return jax.nn.softmax(log_ratio) @ log_ratio
 
 
-Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
-Part = tuple[JaxArray, JaxArray]  # cached points, and log f at each
-Carried = tuple[Parameters, optax.OptState]  # The optimiser remembers its past gradients.
-
-
-def descend(
-    g: "TruncatedMixture", parts: Part, rate: float, checkpoints: Sequence[int]
-) -> list["TruncatedMixture"]:
-    """Take a gradient step on each part. Return g as it was after each checkpoint's step."""
-    optimizer = optax.adabelief(rate, eps=1e-5)  # Liberty: this `eps` damps the last steps.
-
-    def loss(parameters: Parameters, part: Part) -> jax.Array:
-        return softmax_loss(valid_mixture(*parameters, g.box), *part)
-
-    def step(carried: Carried, part: Part) -> tuple[Carried, Parameters]:
-        parameters, memory = carried
-        # Alg. 3, line 5.
-        gradient = jax.grad(loss)(parameters, part)
-        updates, memory = optimizer.update(gradient, memory)
-        parameters = optax.apply_updates(parameters, updates)
-        return (parameters, memory), parameters
-
-    # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
-    first = (g.log_weights, g.means, g.log_scales)
-    # Alg. 3, line 4. `scan` is a `for` loop that JAX compiles whole. It keeps all the parameters.
-    _, path = jax.lax.scan(step, (first, optimizer.init(first)), parts)
-    return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
-
-
 class Envelope(NamedTuple):
     """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
 
     g: "TruncatedMixture"
     log_bound: float
+
+
+def refine(
+    original: "TruncatedMixture", cache: Batch, log_bound: float, rng: Generator
+) -> Envelope:
+    """Algorithm 3: move g so as to lower its highest ratio on the cache."""
+    # Liberty: each step sees a random minibatch of the cache, so that its cost does not grow.
+    n_steps, size = max(CHECKPOINTS), STEP_POINTS * min(original.box.dim, 2)
+    minibatches = random_rows((cache.points, cache.log_f), (n_steps, size), rng)
+    # Alg. 3, lines 4-5. `run_compiled(descend, ...)` is a fast way to call `descend(...)`.
+    mixtures = run_compiled(descend, original, minibatches, LEARNING_RATE, CHECKPOINTS)
+    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
+    best = pick_lowest([tightest_envelope(g, cache) for g in mixtures])
+    if best.log_bound <= log_bound:
+        return best
+    # Alg. 3, line 8.
+    return tightest_envelope(original, cache)
+
+
+Data = tuple[JaxArray, JaxArray]  # points, and log f at each
+Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
+Carried = tuple[Parameters, optax.OptState]  # from step to step, with the optimiser's memory
+
+
+def descend(
+    g: "TruncatedMixture", minibatches: Data, rate: float, checkpoints: Sequence[int]
+) -> list["TruncatedMixture"]:
+    """Take one gradient step on each minibatch, and return the mixture at each checkpoint."""
+    # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
+    initial = (g.log_weights, g.means, g.log_scales)
+    optimizer = optax.adabelief(rate, eps=1e-5)  # Liberty: this `eps` damps the last steps.
+
+    def loss(parameters: Parameters, minibatch: Data) -> jax.Array:
+        return softmax_loss(valid_mixture(*parameters, g.box), *minibatch)
+
+    # The body of the loop. It returns what the next step needs, and what to record of this one.
+    def step(carried: Carried, minibatch: Data) -> tuple[Carried, Parameters]:
+        parameters, memory = carried
+        gradient = jax.grad(loss)(parameters, minibatch)
+        updates, memory = optimizer.update(gradient, memory)
+        parameters = optax.apply_updates(parameters, updates)
+        return (parameters, memory), parameters
+
+    # `scan` is a `for` loop that JAX compiles whole. `path` gets a row of parameters for each step.
+    _, path = jax.lax.scan(step, (initial, optimizer.init(initial)), minibatches)
+    return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
 
 
 def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
@@ -304,23 +322,6 @@ def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
 
 def pick_lowest(envelopes: list[Envelope]) -> Envelope:
     return min(envelopes, key=lambda each: each.log_bound)
-
-
-def refine(
-    original: "TruncatedMixture", cache: Batch, log_bound: float, rng: Generator
-) -> Envelope:
-    """Algorithm 3: move g so as to lower its highest ratio on the cache."""
-    # Liberty: each step sees its own random part of the cache, so that its cost does not grow.
-    part_size = STEP_POINTS * min(original.box.dim, 2)
-    parts = random_rows((cache.points, cache.log_f), (max(CHECKPOINTS), part_size), rng)
-    # Alg. 3, lines 4-5. `run_compiled(function, ...)` is a fast way to call `function(...)`.
-    checkpoints = run_compiled(descend, original, parts, LEARNING_RATE, CHECKPOINTS)
-    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
-    best = pick_lowest([tightest_envelope(g, cache) for g in checkpoints])
-    if best.log_bound <= log_bound:
-        return best
-    # Alg. 3, line 8.
-    return tightest_envelope(original, cache)
 
 
 # ---- The proposal: a mixture of diagonal Gaussians, truncated to a box ----
@@ -353,9 +354,9 @@ class TruncatedMixture(NamedTuple):
         # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
         # Each component loses a different mass to truncation, and must be divided by its own.
         bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
-        # `ndtr` is Φ, the standard normal CDF. These two are Φ(low) and Φ(high), each (K, d).
-        below, up_to = ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
-        log_normalizers = jnp.log(np.sqrt(2 * pi) * (up_to - below)) + self.log_scales  # (K, d)
+        # `ndtr` is Φ, the standard normal CDF. These and the normalisers have shape (K, d).
+        cdf_low, cdf_high = ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
+        log_normalizers = jnp.log(np.sqrt(2 * pi) * (cdf_high - cdf_low)) + self.log_scales
         log_peaks = self.log_weights - log_normalizers.sum(axis=1)
         z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
         return log_peaks[:, None] - (z**2).sum(axis=1) / 2
@@ -372,8 +373,8 @@ class TruncatedMixture(NamedTuple):
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
         means, scales = self.means[k], np.exp(self.log_scales[k])
-        below, up_to = (special.ndtr((bound - means) / scales) for bound in self.box)
-        p = below + u * (up_to - below)
+        cdf_low, cdf_high = (special.ndtr((bound - means) / scales) for bound in self.box)
+        p = cdf_low + u * (cdf_high - cdf_low)
         z = special.ndtri(p.clip(TINY, 1 - 1e-16))  # Φ⁻¹ is infinite at 0 and 1.
         return np.clip(means + scales * z, *self.box)
 
@@ -388,8 +389,8 @@ def valid_mixture(
     log_weights: JaxArray, means: JaxArray, log_scales: JaxArray, box: Box
 ) -> TruncatedMixture:
     """Make a mixture of any parameters. The weights are scaled to sum to 1."""
-    # Liberty: σ is at most ten times the box, and μ within 5 σ of it. Beyond those limits, a
-    # component's mass in the box can round to zero.
+    # Liberty: σ is at most ten times the box's width, and μ at most 5 σ outside the box. Beyond
+    # those limits, a component's mass in the box can round to zero.
     scales = jnp.minimum(jnp.exp(log_scales), 10 * (box.high - box.low))
     means = jnp.clip(means, box.low - 5 * scales, box.high + 5 * scales)
     return TruncatedMixture(jax.nn.log_softmax(log_weights), means, jnp.log(scales), box)
@@ -489,7 +490,7 @@ class CountedDensity:
             raise ValueError("log_density must return one number, not an array.")
         return np.fmax(log_f, -inf)
 
-    def minimize(self, loss: Callable[[jax.Array], jax.Array], starts: Array) -> Array:
+    def move_to_minimize(self, loss: Callable[[jax.Array], jax.Array], starts: Array) -> Array:
         """From each start (m, d), follow the gradient to a point where loss(log f) is lowest."""
         loss_and_slope = jax.jit(jax.value_and_grad(loss))
 

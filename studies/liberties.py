@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 import ers
-from ers import Box, Carried, Parameters, Part, TruncatedMixture
+from ers import Box, Carried, Data, Parameters, TruncatedMixture
 from studies.acceptance import measure_as_published, repeat, trouble
 from studies.tables import print_head, print_row
 from studies.targets import named
@@ -26,22 +26,22 @@ def in_logs(plain: Parameters) -> Parameters:
 
 
 def descend_plainly(
-    g: TruncatedMixture, parts: Part, rate: float, checkpoints: Sequence[int]
+    g: TruncatedMixture, minibatches: Data, rate: float, checkpoints: Sequence[int]
 ) -> list[TruncatedMixture]:
     """As `ers.descend`, but the steps are in w and Σ themselves, as Algorithm 3 is written."""
     optimizer = optax.adabelief(rate, eps=1e-5)
 
-    def loss(plain: Parameters, part: Part) -> jax.Array:
-        return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), g.box), *part)
+    def loss(plain: Parameters, minibatch: Data) -> jax.Array:
+        return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), g.box), *minibatch)
 
-    def step(carried: Carried, part: Part) -> tuple[Carried, Parameters]:
+    def step(carried: Carried, minibatch: Data) -> tuple[Carried, Parameters]:
         (log_weights, means, log_scales), memory = carried
         plain = (jax.nn.softmax(log_weights), means, jnp.exp(2 * log_scales))
-        updates, memory = optimizer.update(jax.grad(loss)(plain, part), memory)
+        updates, memory = optimizer.update(jax.grad(loss)(plain, minibatch), memory)
         parameters = in_logs(optax.apply_updates(plain, updates))
         return (parameters, memory), parameters
 
-    _, path = jax.lax.scan(step, (g[:3], optimizer.init(g[:3])), parts)
+    _, path = jax.lax.scan(step, (g[:3], optimizer.init(g[:3])), minibatches)
     return [ers.valid_mixture(*ers.take_rows(path, each - 1), g.box) for each in checkpoints]
 
 
@@ -49,10 +49,10 @@ def liberties(n: int, keys: int) -> None:
     descend = ers.descend
 
     def descend_uncut(
-        g: TruncatedMixture, parts: Part, rate: float, checkpoints: Sequence[int]
+        g: TruncatedMixture, minibatches: Data, rate: float, checkpoints: Sequence[int]
     ) -> list[TruncatedMixture]:
         uncut = g._replace(box=Box(g.box.low - jnp.inf, g.box.high + jnp.inf))
-        refined = descend(uncut, parts, rate, checkpoints)
+        refined = descend(uncut, minibatches, rate, checkpoints)
         return [ers.valid_mixture(*each[:3], g.box) for each in refined]
 
     steps = {"steps in w and Σ": descend_plainly, "loss ignores truncation": descend_uncut}

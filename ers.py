@@ -72,7 +72,7 @@ TINY = 1e-100  # added where a zero would give 0 / 0
 
 
 class State(NamedTuple):
-    """What Algorithm 1 carries from one round to the next, besides A and R."""
+    """The variables of Algorithm 1, besides A and R."""
 
     g: "TruncatedMixture"
     log_bound: float = -inf  # log Ĉ
@@ -86,7 +86,7 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["B
     g = initialize(target, rng)
     # Alg. 1, lines 2-3: the batches hold both A and R. The history only records the rounds.
     batches, history = [], []
-    n_accepted = at_last_fit = 0
+    n_accepted = n_at_last_fit = 0
     # Alg. 1, lines 4-5.
     state = State(g, log_bound=-inf, log_low=inf, refine_due=False)
 
@@ -110,17 +110,17 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["B
         # Alg. 1, line 14: state.g stays as it is, unless one of these improves on it.
         proposals = [state.g]
         # Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K.
-        if n_accepted > REFIT_GROWTH * at_last_fit or np.log(n_accepted) > 2 * n_components:
+        if n_accepted > REFIT_GROWTH * n_at_last_fit or np.log(n_accepted) > 2 * n_components:
             # Alg. 1, lines 16-17: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one.
             n_new = int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
             # Liberty: EM sees a random part of the cache, so that its cost does not grow.
             part = random_rows(cache, FIT_POINTS, rng)
             proposals.append(fit_mixture(part, n_new, target.box, rng))
-            at_last_fit = n_accepted
+            n_at_last_fit = n_accepted
             state = state._replace(refine_due=True)
         # Alg. 1, line 18.
         if state.refine_due:
-            # Alg. 1, lines 19-20: refine both the old mixture and the new, and take the lower C̄.
+            # Alg. 1, lines 19-20: refine each proposal, which gives a g and its C̄. Take the lower C̄.
             best = pick_lowest([refine(each, cache, state.log_bound, rng) for each in proposals])
             # Alg. 1, lines 21-24: keep it if C̄ ≤ Ĉ, or go on with the old g. Only here can Ĉ fall.
             if best.log_bound <= state.log_bound:
@@ -132,7 +132,7 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["B
 def choose_batch_size(n_components: int, n: int, n_accepted: int, n_evaluations: int) -> int:
     """Alg. 1, line 7: 500 ln(K + 1) candidates. As the paper's text says, at least 500."""
     size = BATCH_SIZE * np.log(n_components + 1)
-    # Liberty: if under one more batch would be needed after this one, draw just what is needed.
+    # Liberty: near the end, draw as many as we expect to need, so that few are left over.
     needed = (n - n_accepted) * n_evaluations / n_accepted if n_accepted else inf
     if needed < size + BATCH_SIZE:
         size = needed
@@ -186,13 +186,13 @@ def draw_and_accept(
 
 def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
     """Alg. 2, line 1: a first g, which aims to be wider than f."""
-    box = target.box
+    box = target.box  # the pair (low, high) of the corners of 𝒳, which may be infinite
     # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
-    x = origin = np.clip(0, *box)
+    x = origin = np.clip(0, box.low, box.high)
 
     # Alg. 2, lines 3-7: one Gaussian covers a compact box. We read Range / 3 as its σ.
     if np.isfinite(box).all():
-        return equal_mixture(np.mean(box, axis=0)[None], (box.high - box.low) / 3, box)
+        return equal_mixture((box.low + box.high)[None] / 2, (box.high - box.low) / 3, box)
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
     while target(x[None])[0] == -inf:
@@ -202,11 +202,11 @@ def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
 
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
     starts = np.vstack([draw_around(x, box.dim + 3, box, rng), x])
-    # Alg. 2, line 13: climb from each, except where f = 0, as there is no gradient to follow.
+    # Alg. 2, line 13: move each start to minimise -log f. Skip any where f = 0: it has no gradient.
     # Liberty: here and in line 18, L-BFGS-B moves the points, as it needs no step size.
     modes = target.move_to_minimize(lambda log_f: -log_f, starts[target(starts) > -inf])
 
-    # Alg. 2, line 14: did all the climbs end in one place? Σ is diagonal, so variances will do.
+    # Alg. 2, line 14: did all the climbs end in one place? We test the variance on each axis.
     if modes.var(axis=0).max() < EPSILON:
         return one_mode_mixture(target, modes, rng)
     return many_mode_mixture(modes, box)
@@ -296,7 +296,7 @@ def descend(
     """Take one gradient step on each minibatch, and return the mixture at each checkpoint."""
     # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
     initial = (g.log_weights, g.means, g.log_scales)
-    optimizer = optax.adabelief(rate, eps=1e-5)  # Liberty: this `eps` damps the last steps.
+    optimizer = optax.adabelief(rate, eps=1e-5)  # Liberty: AdaBelief's eps damps late steps.
 
     def loss(parameters: Parameters, minibatch: Data) -> jax.Array:
         return softmax_loss(valid_mixture(*parameters, g.box), *minibatch)
@@ -311,7 +311,7 @@ def descend(
 
     # `scan` is a `for` loop that JAX compiles whole. `path` gets a row of parameters for each step.
     _, path = jax.lax.scan(step, (initial, optimizer.init(initial)), minibatches)
-    return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
+    return [valid_mixture(*take_rows(path, each - 1), g.box) for each in checkpoints]
 
 
 def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
@@ -367,7 +367,7 @@ class TruncatedMixture(NamedTuple):
         return jnp.where(self.box.contains(x), log_g, -inf)
 
     def log_prob(self, x: JaxArray) -> Array:
-        """The same values as `log_mixture`, but fast."""
+        """`log_mixture`, but fast. It gives a NumPy array, unless JAX is differentiating it."""
         return run_at_points(TruncatedMixture.log_mixture, self, x)
 
     def invert_cdf(self, k: Array, u: Array) -> Array:

@@ -20,16 +20,17 @@ from studies.targets import named
 LEAST = 1e-6  # for a weight or a variance that a plain step would make negative
 
 
-def in_logs(plain: Parameters) -> Parameters:
-    weights, means, variances = plain
-    return jnp.log(weights.clip(LEAST)), means, jnp.log(variances.clip(LEAST)) / 2
-
-
 def descend_plainly(
     g: TruncatedMixture, minibatches: Data, rate: float, checkpoints: Sequence[int]
 ) -> list[TruncatedMixture]:
     """As `ers.descend`, but the steps are in w and Σ themselves, as Algorithm 3 is written."""
     optimizer = optax.adabelief(rate, eps=1e-5)
+    is_padding = g.log_weights == -jnp.inf
+
+    def in_logs(plain: Parameters) -> Parameters:
+        weights, means, variances = plain
+        log_weights = jnp.where(is_padding, -jnp.inf, jnp.log(weights.clip(LEAST)))
+        return log_weights, means, jnp.log(variances.clip(LEAST)) / 2
 
     def loss(plain: Parameters, minibatch: Data) -> jax.Array:
         return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), g.box), *minibatch)

@@ -31,6 +31,7 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from math import ceil, inf, pi
 from typing import Generic, NamedTuple, TypeVar
 
@@ -38,7 +39,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.core import Tracer
 from jax.scipy.special import ndtr
 from numpy.random import Generator, default_rng
 from numpy.typing import ArrayLike
@@ -120,7 +120,7 @@ def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["B
             state = state._replace(refine_due=True)
         # Alg. 1, line 18.
         if state.refine_due:
-            # Alg. 1, lines 19-20: refine each proposal, which gives a g and its C̄. Take the lower C̄.
+            # Alg. 1, lines 19-20: refine each proposal, to get a g and its C̄. Take the lower C̄.
             best = pick_lowest([refine(each, cache, state.log_bound, rng) for each in proposals])
             # Alg. 1, lines 21-24: keep it if C̄ ≤ Ĉ, or go on with the old g. Only here can Ĉ fall.
             if best.log_bound <= state.log_bound:
@@ -544,7 +544,7 @@ def float64() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         np.errstate(all="ignore"),
     ):
-        if isinstance(pi_on_device := jax.device_put(pi), Tracer):
+        if isinstance(pi_on_device := jax.device_put(pi), jax.core.Tracer):
             raise RuntimeError(
                 "ers cannot run inside jax.jit or another traced function, as its loop depends on "
                 "the values that it sees. Call it outside, and pass the draws in."
@@ -568,6 +568,7 @@ CHUNK = 4096  # points. A large mixture gets fewer, as large arrays take longer 
 MOST_VALUES = 128 * CHUNK  # ...so that K × d × points is at most this.
 
 Table = TypeVar("Table")  # a record of arrays with equally many rows: a Batch, or a mixture
+jit_once = lru_cache(jax.jit)  # To wrap a function again for each call would be slow.
 
 
 def take_rows(table: Table, rows: Array | int) -> Table:
@@ -605,22 +606,21 @@ def add_padding(g: Table, least: int = 0) -> Table:
 
 def run_compiled(function: Callable[..., list[Table]], g: Table, *others: object) -> list[Table]:
     """Call a function that makes new versions of g. JAX builds in any constant that it reads."""
-    versions = jax.device_get(jax.jit(function)(add_padding(g), *others))
+    versions = jax.device_get(jit_once(function)(add_padding(g), *others))
     # Each array goes back to the length that it had in g.
     return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in versions]
 
 
 def run_at_points(formula: Callable[[Table, JaxArray], jax.Array], g: Table, x: JaxArray) -> Array:
     """The values of a formula, shape (m,) or (K, m), for a mixture g at points (m, d)."""
-    compiled = jax.jit(formula)
     # Under `jax.grad` or `jax.jit` there is no need to pad. The latter traces even a constant.
-    if any(isinstance(each, Tracer) for each in jax.tree.leaves((g, x, jax.device_put(0)))):
-        return compiled(g, x)
+    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((g, x, jnp.abs(0)))):
+        return jit_once(formula)(g, x)
     n_components, dim = len(jax.tree.leaves(g)[0]), x.shape[1]
     padded, size = add_padding(g), min(CHUNK, MOST_VALUES // (padded_size(n_components) * dim))
     # Repeats fill up the last chunk, and even an empty x gets one.
     chunks = (np.resize(x[i : i + size], (size, dim)) for i in range(0, max(len(x), 1), size))
-    values = np.hstack([compiled(padded, chunk) for chunk in chunks])
+    values = np.hstack([jit_once(formula)(padded, chunk) for chunk in chunks])
     return values[: len(x)] if values.ndim == 1 else values[:n_components, : len(x)]
 
 

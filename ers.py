@@ -668,6 +668,8 @@ class PublishedResult(PublishedFields):
         vars(changed).update(vars(self))
         return changed
 
+    __replace__ = _replace  # for `copy.replace`, since Python 3.13
+
     def __repr__(self) -> str:
         figures = f"n_evaluations={self.n_evaluations}, acceptance_rate={self.acceptance_rate}"
         return f"PublishedResult({figures})"

@@ -234,6 +234,7 @@ def test_a_result_prints_short_and_keeps_its_check_when_a_field_is_replaced():
     assert repr(run) == "PublishedResult(n_evaluations=1000, acceptance_rate=0.6)"
     changed = run._replace(samples=-run.samples)
     assert (changed.samples[0], changed.n_evaluations, changed.false_accepts()) == (-1, 1000, 7)
+    assert run.__replace__(n_evaluations=1).false_accepts() == 7
 
 
 @slow

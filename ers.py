@@ -62,10 +62,12 @@ CHECKPOINTS = (100, 200, 400, 800)  # the steps after which a refinement is judg
 # Ours, where the paper gives none.
 EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20
+VARIANCE_RANGE = 1e6  # in EM, the points' variance is at most this many times a component's
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
 MOST_ATTEMPTS = 10_000  # the limit on the attempts to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
+FARTHEST = 1e100  # a bound beyond this counts as infinite; its square is still a float
 
 
 # ---- Algorithm 1: the loop ----
@@ -81,7 +83,7 @@ class State(NamedTuple):
 
 
 def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["Batch", "History"]:
-    """Algorithm 1: the first n of A. `target(x)` gives log f, and counts the points evaluated."""
+    """Algorithm 1: return n draws and a record of the rounds. `target(x)` gives log f(x)."""
     # Alg. 1, line 1.
     g = initialize(target, rng)
     # Alg. 1, lines 2-3: the batches hold both A and R. The history only records the rounds.
@@ -229,7 +231,7 @@ def one_mode_mixture(target: "CountedDensity", modes: Array, rng: Generator) -> 
 
 def many_mode_mixture(modes: Array, box: "Box") -> "TruncatedMixture":
     """A Gaussian for each of the places where the climbs ended."""
-    # Alg. 2, lines 22-23: keep one climb for each mode.
+    # Alg. 2, lines 22-23: several climbs may end on one mode, so keep one of each.
     distances = spatial.distance.cdist(modes, modes)
     means = modes[k_farthest(distances)]
     # Alg. 2, lines 24-26: one variance for all, and equal weights.
@@ -238,7 +240,7 @@ def many_mode_mixture(modes: Array, box: "Box") -> "TruncatedMixture":
 
 
 def k_farthest(distances: Array) -> list[int]:
-    """Again and again, choose the point farthest from those chosen, while its gap is ≥ ε."""
+    """Keep choosing the point farthest from those chosen, until all are within ε of a choice."""
     chosen = [int(distances.max(axis=1).argmax())]
     gaps = distances[chosen[0]]
     while gaps.max() >= EPSILON:
@@ -285,6 +287,7 @@ def refine(
     return tightest_envelope(original, cache)
 
 
+ADABELIEF_EPS = 1e-5  # Liberty: this damps the late steps. JAX compiles its value in.
 Data = tuple[JaxArray, JaxArray]  # points, and log f at each
 Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
 Carried = tuple[Parameters, optax.OptState]  # from step to step, with the optimiser's memory
@@ -296,7 +299,7 @@ def descend(
     """Take one gradient step on each minibatch, and return the mixture at each checkpoint."""
     # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
     initial = (g.log_weights, g.means, g.log_scales)
-    optimizer = optax.adabelief(rate, eps=1e-5)  # Liberty: AdaBelief's eps damps late steps.
+    optimizer = optax.adabelief(rate, eps=ADABELIEF_EPS)
 
     def loss(parameters: Parameters, minibatch: Data) -> jax.Array:
         return softmax_loss(valid_mixture(*parameters, g.box), *minibatch)
@@ -353,7 +356,7 @@ class TruncatedMixture(NamedTuple):
         """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
         # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
         # Each component loses a different mass to truncation, and must be divided by its own.
-        bounds = jnp.array(self.box).clip(-1e100, 1e100)  # An infinite one gives NaN gradients.
+        bounds = jnp.array(self.box).clip(-FARTHEST, FARTHEST)  # Infinity gives NaN gradients.
         # `ndtr` is Φ, the standard normal CDF. These and the normalisers have shape (K, d).
         cdf_low, cdf_high = ndtr((bounds[:, None] - self.means) / jnp.exp(self.log_scales))
         log_normalizers = jnp.log(np.sqrt(2 * pi) * (cdf_high - cdf_low)) + self.log_scales
@@ -409,8 +412,6 @@ def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
 
 # ---- Fitting a mixture: k-means++ and weighted EM ----
 
-VARIANCE_RANGE = 1e6  # the variance of all the points is at most this many times a component's
-
 
 def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
     """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R."""
@@ -459,7 +460,7 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 
 # ---- The method is complete: stop reading here ----
 #
-# The rest of Part I has no statistics in it. It is the support code that the method needs to run.
+# The rest of Part I is the support code that the method needs to run, and the record of a run.
 
 LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to log f
 MOST_CLIMB_POINTS = 500  # A climb ends when it makes no progress, or after this many evaluations.
@@ -613,11 +614,12 @@ def run_compiled(function: Callable[..., list[Table]], g: Table, *others: object
 
 def run_at_points(formula: Callable[[Table, JaxArray], jax.Array], g: Table, x: JaxArray) -> Array:
     """The values of a formula, shape (m,) or (K, m), for a mixture g at points (m, d)."""
-    # Under `jax.grad` or `jax.jit` there is no need to pad. The latter traces even a constant.
+    # There is no need to pad if JAX is tracing g or x. Under `jax.jit` it traces even `jnp.abs(0)`.
     if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((g, x, jnp.abs(0)))):
         return jit_once(formula)(g, x)
     n_components, dim = len(jax.tree.leaves(g)[0]), x.shape[1]
-    padded, size = add_padding(g), min(CHUNK, MOST_VALUES // (padded_size(n_components) * dim))
+    padded = add_padding(g)
+    size = min(CHUNK, MOST_VALUES // (padded_size(n_components) * dim))
     # Repeats fill up the last chunk, and even an empty x gets one.
     chunks = (np.resize(x[i : i + size], (size, dim)) for i in range(0, max(len(x), 1), size))
     values = np.hstack([jit_once(formula)(padded, chunk) for chunk in chunks])
@@ -627,6 +629,7 @@ def run_at_points(formula: Callable[[Table, JaxArray], jax.Array], g: Table, x: 
 # ---- The result of the published method ----
 
 ProposalType = TypeVar("ProposalType")
+History = tuple["Round[TruncatedMixture]", ...]
 
 
 class Round(NamedTuple, Generic[ProposalType]):
@@ -636,9 +639,6 @@ class Round(NamedTuple, Generic[ProposalType]):
     log_bound: float
     n_accepted: int
     n_evaluations: int
-
-
-History = tuple[Round[TruncatedMixture], ...]
 
 
 class PublishedFields(NamedTuple):
@@ -657,10 +657,12 @@ class PublishedResult(PublishedFields):
         """The check after the paper's theorem: how many draws would the final Ĉ have rejected?"""
         # A Ĉ belongs to one g, so each draw is judged by the last Ĉ of the g that it came from.
         # Going backwards, the last round of each g sets the bound of all the draws up to there.
-        log_bounds, later_g = np.empty(len(self.log_limits)), None
+        log_bounds = np.empty(len(self.log_limits))
+        later_g = None
         for each in reversed(self.history):
             if each.proposal is not later_g:
-                log_bounds[: each.n_accepted], later_g = each.log_bound, each.proposal
+                log_bounds[: each.n_accepted] = each.log_bound
+            later_g = each.proposal
         return int(np.sum(self.log_limits < log_bounds))
 
     def _replace(self, **changes: object) -> "PublishedResult":
@@ -725,7 +727,6 @@ def fresh_data() -> Iterator[None]:
 
 Seed = int | np.integer | jax.Array | np.random.SeedSequence | Generator | None
 Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
-FARTHEST = 1e100  # A bound beyond this counts as infinite. Its square is still a float.
 
 
 def require(name: str, holds: bool | np.bool_, what: str) -> None:
@@ -1676,8 +1677,8 @@ class Run(NamedTuple):
     stack: Stack
     cache: PointCache
     arrivals: tuple[Arrivals, ...] = ()
-    n_candidates: int = 1  # with f = 0 too. This and the next start at 1, to avoid 0 / 0.
-    n_in_box: int = 1
+    n_candidates: int = 1  # Those with f = 0 count too.
+    n_in_box: int = 1  # Both counts start at 1, so that their ratio is never 0 / 0.
     checks_passed: tuple[bool, ...] = ()  # the outcome of each final check: see departure 12
 
     def log_time_reached(self) -> float:
@@ -1852,9 +1853,8 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, capacity: int, rng: Gen
             totals, centre + unit * means, covariances * np.outer(unit, unit)
         )
         # The E-step.
-        responsibilities = np.array(add_padding(mixture, capacity).responsibilities(y))[
-            :n_components
-        ]
+        padded = add_padding(mixture, capacity)
+        responsibilities = np.asarray(padded.responsibilities(y))[:n_components]
     return Warped(warp, mixture)
 
 
@@ -1915,7 +1915,7 @@ def follow_schedule(mixture: Gaussians, schedule: Schedule) -> Gaussians:
             return jax.nn.softmax(row.beta * log_ratio) @ log_ratio
 
         gradient = jax.grad(loss)(optax.tree.zeros_like(mixture))
-        move, memory = optax.adabelief(row.rate, eps=1e-5).update(gradient, memory)
+        move, memory = optax.adabelief(row.rate, eps=ADABELIEF_EPS).update(gradient, memory)
         return (move_components(mixture, move), memory), None
 
     (mixture, _), _ = jax.lax.scan(step, (mixture, optax.adabelief(0).init(mixture)), schedule)
@@ -2693,7 +2693,7 @@ class Proposal:
 
     box: Box
     shape: Shape
-    _stack: Stack  # with a mass of 1 within the cut. The stored format has each stack as a Counter.
+    _stack: Stack  # scaled to a mass of 1 within the cut
     _cut: Box  # the same as the box, except in some old pickles
 
     @float64()
@@ -2765,7 +2765,7 @@ class Result:
 def record_round(run: Run, target: UserFunction) -> Round[Proposal]:
     """The stack so far, as the paper's g and Ĉ: G / T = Ĉ g."""
     share_in_box = run.n_in_box / run.n_candidates
-    stack = Counter(rescale(run.stack, 1 / share_in_box))
+    stack = Counter(rescale(run.stack, 1 / share_in_box))  # The stored format has Counters.
     log_bound = np.log(total_mass(run.stack) * share_in_box) - run.log_time_reached()
     proposal = Proposal(target.box, target.shape, stack, target.box)
     return Round(proposal, float(log_bound), run.n_draws(), target.n_evaluations)
@@ -2798,7 +2798,7 @@ def build_result(
         proposal=last.proposal,
         history=history,
         _start=start._replace(
-            layer=Counter(start.layer),
+            layer=Counter(start.layer),  # as the stored format has it
             seen=Seen(kept.points, kept.log_f),
             n_drawn=start.n_drawn + last.n_accepted,
         ),

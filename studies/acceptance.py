@@ -124,8 +124,9 @@ def judge(sampler: Sampler, name: str, n: int, keys: int) -> tuple[Measurements,
         "warned or raised": runs.loud.sum(),
         "not tested": np.isnan(runs.p_value).sum(),
     }
-    of_all = f" on {{:.0f}} of {keys}" if keys > 1 else ""
-    faults = [what + of_all.format(count) for what, count in counts.items() if count]
+    faults = [what for what, count in counts.items() if count]
+    if keys > 1:
+        faults = [f"{what} on {counts[what]:.0f} of {keys}" for what in faults]
     return runs, ", ".join(faults) or "right"
 
 

@@ -24,7 +24,7 @@ def descend_plainly(
     g: TruncatedMixture, minibatches: Data, rate: float, checkpoints: Sequence[int]
 ) -> list[TruncatedMixture]:
     """As `ers.descend`, but the steps are in w and Σ themselves, as Algorithm 3 is written."""
-    optimizer = optax.adabelief(rate, eps=1e-5)
+    optimizer = optax.adabelief(rate, eps=ers.ADABELIEF_EPS)
     is_padding = g.log_weights == -jnp.inf
 
     def in_logs(plain: Parameters) -> Parameters:

@@ -36,6 +36,7 @@ from math import ceil, inf, pi
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -545,17 +546,21 @@ def float64() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         np.errstate(all="ignore"),
     ):
-        if isinstance(pi_on_device := jax.device_put(pi), jax.core.Tracer):
+        try:
+            if float(jax.device_put(pi)) != pi:
+                raise RuntimeError(
+                    "JAX's default device has no float64. "
+                    "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
+                )
+            yield
+        except TypeError as error:  # JAX raises this if we try to read a value that it is tracing.
+            core = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
+            if type(core.find_top_trace(())).__name__ == "EvalTrace":  # Nothing is being traced.
+                raise
             raise RuntimeError(
-                "ers cannot run inside jax.jit or another traced function, as its loop depends on "
-                "the values that it sees. Call it outside, and pass the draws in."
-            )
-        if float(pi_on_device) != pi:
-            raise RuntimeError(
-                "JAX's default device has no float64. "
-                "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
-            )
-        yield
+                "ers cannot run inside jax.jit, jax.vmap or jax.grad, as its loop depends on the "
+                "values that it sees. Call it outside, or through jax.pure_callback."
+            ) from error
 
 
 # ---- Rows, padding and chunks ----
@@ -873,10 +878,9 @@ from numpy.linalg import norm
 
 NEAREST = 1e-100  # We evaluate f no nearer to a bound than this, and no farther out than FARTHEST.
 IMPROPER = (
-    "The density seems to be improper, or its tails are too heavy. Look for a lost minus sign, a "
-    "pdf in place of a log-pdf, a 1/x tail or pole, an unused axis, or a finite number in place of "
-    "-inf. Terms that cancel far from the mass can also leave a false tail: in that case give "
-    "tighter bounds, or use a stable formula."
+    "The density may be improper, or its tails too heavy. Look for a lost minus sign, a pdf in "
+    "place of a log-pdf, a 1/x tail or pole, an unused axis, a finite number in place of -inf, or "
+    "terms that cancel."
 )
 
 
@@ -965,7 +969,7 @@ class Target(Protocol):
     box: Box
     n_evaluations: int  # so far
     budget: int  # the most evaluations: a call that would pass it raises an error
-    patience: int  # after this many candidates, `PoleWatch` may stop the run
+    patience: int  # after this many candidates, a run may be stopped for a pole
     infinite_points: list[Array]  # where the function gave +inf, until `check_proper` reads them
 
     def __call__(self, points: Array) -> Array:
@@ -1098,7 +1102,8 @@ def build_ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
 
     # A pole with an integral falls more slowly than r⁻ᵈ. We widen only the axes along which f does
     # that, with a margin of a half in the power. A Gaussian peak falls faster, and gets one rung.
-    falls = np.array([log_f_at(step) - log_f_at(RUNG_RATIO * step) for step in np.diag(scale)])
+    steps = np.diag(np.maximum(scale, LAST_DIGITS * smallest_step(peak)))  # that float64 resolves
+    falls = np.array([log_f_at(step) - log_f_at(RUNG_RATIO * step) for step in steps])
     growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG_RATIO), RUNG_RATIO, 1)
     rungs = [scale]
     log_masses = [top - log_barrier(target.box, peak[None])[0] + np.log(scale).sum()]
@@ -1133,7 +1138,7 @@ DISTANCE_POWER = 0.9  # The distances are log-logistic. With this power, half li
 WRAP_SHARE = 0.25  # A scout that overshoots a compact axis by less than this share of it wraps.
 FIRST_ATTEMPTS = 11  # to find a point where f > 0...
 SCATTER_GROWTH = 1.5  # ...each with this much more spread in the log of the scouts' distances...
-LARGEST_ATTEMPT = 65_000  # ...and with twice as many scouts, up to this many.
+LARGEST_ATTEMPT = 40_000  # ...and with twice as many scouts, up to this many.
 FAR_BELOW_ZERO = -50  # A flat log f that is lower than this may stand for "not allowed".
 NEAR_THE_TOP = 10  # A top is flat if all the values within this of the highest are equal...
 FLAT_SHARE = 0.01  # ...and they are at least this share of all the values.
@@ -1203,8 +1208,10 @@ def find_density(target: Target, hints: Array, size: int, least_even: int, rng: 
     # We always try the origin, where a spike-and-slab prior has its spike.
     seen = visit(target, np.vstack([hints, np.zeros(target.box.dim)]))
     for attempt in range(FIRST_ATTEMPTS):
-        scouts = broad_scouts(target.box, size, least_even, hints, SCATTER_GROWTH * attempt, rng)
-        seen = join_rows([seen, visit(target, scouts)])
+        # Few scattered scouts land near the origin, so a retry has unscattered ones too.
+        for scatter in {0, SCATTER_GROWTH * attempt}:
+            scouts = broad_scouts(target.box, size, least_even, hints, scatter, rng)
+            seen = join_rows([seen, visit(target, scouts)])
         if not is_only_a_floor(seen.log_f):
             return seen
         size = min(2 * size, LARGEST_ATTEMPT)
@@ -1277,17 +1284,20 @@ def climb_from_scouts(
     gaps, neighbours = spatial.KDTree(x / unit).query(
         x / unit, 1 + min(2 * dim, MOST_NEIGHBOURS), eps=max(0, dim - EXACT_NEIGHBOURS_DIM)
     )
-    is_local_maximum = heights > np.append(heights, -inf)[neighbours[:, 1:]].max(axis=1)
+    rises = heights - np.append(heights, -inf)[neighbours[:, 1:]].max(axis=1)
+    is_local_maximum = rises > 0
     is_local_maximum[heights.argmax()] = True  # Even a plateau needs one climb.
     is_old = np.arange(len(x)) < first_new
     starts = np.flatnonzero(is_local_maximum & ~is_old)
 
     found = []
-    wasted_climbs = 0
+    wasted_climbs = {"bump": 0, "isolated": 0}
     for i in starts[np.argsort(-heights[starts])]:
-        # We allow twice as many wasted climbs as the paper makes in all.
-        if wasted_climbs >= 2 * (dim + 4) or target.n_evaluations > budget:
-            break
+        # We allow twice as many wasted climbs as the paper makes in all. Scouts far above their
+        # neighbours are counted apart, so that small bumps in the bulk cannot crowd out an outlier.
+        kind = "isolated" if rises[i] > SEPARATION else "bump"
+        if wasted_climbs[kind] >= 2 * (dim + 4) or target.n_evaluations > budget:
+            continue
         # Skip a scout that is on the hill of a known mode. Skip one on a ridge or a plateau too:
         # there, a level path joins it to scouts of about its height that we have already tried.
         is_level = abs(heights - heights[i]) < SAME_HILL
@@ -1305,13 +1315,14 @@ def climb_from_scouts(
         if add_mode(target, mode, modes):
             found.append(mode)
         else:
-            wasted_climbs += 1
+            wasted_climbs[kind] += 1
     return found
 
 
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets at least this share of that budget.
+MANY_MODES = 12  # With more than this, of unequal masses, a search always has a broad wave.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
 EVEN_GROWTH = 8  # ...and up to this many times as many in later waves.
@@ -1328,14 +1339,18 @@ class Findings(NamedTuple):
     finished: bool  # False if it had to stop while it was still finding modes
 
 
-def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box) -> bool:
+def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> bool:
     """Whether f is of a kind on which one small wave that finds nothing proves little."""
     # A rugged density has many low maxima, and a high one may hide among them.
     rugged = len(modes) - len(drop_negligible(modes, modes[0])) > RUGGED_MODES
-    # A plateau has no slope that leads to its other parts, so only more scouts can find them.
+    # Until that one is found, the others may not look negligible. And wave 0 looks only near them.
+    uneven = len(modes) > MANY_MODES and modes[0].log_mass - modes[-1].log_mass > SEPARATION
+    # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
+    # open domain they must cover all directions, which costs nothing on a line, and more with d.
+    hits_needed = PLATEAU_HITS if np.isfinite(box).all() else 2 * PLATEAU_HITS * (box.dim - 1)
     n_on_top = int(np.sum(seen.log_f == seen.log_f.max()))
-    sparse_plateau = 1 + FLAT_SHARE * len(seen.log_f) < n_on_top < PLATEAU_HITS
-    return rugged or (sparse_plateau and bool(np.isfinite(box).all()))
+    sparse_plateau = 1 + FLAT_SHARE * len(seen.log_f) < n_on_top < hits_needed
+    return rugged or (uneven and wave == 0) or sparse_plateau
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
@@ -1367,12 +1382,12 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         found = climb_from_scouts(target, seen, first_new, modes, budget)
 
         if target.n_evaluations > budget:
-            break
+            return Findings(modes, seen, finished=False)
         too_early = target.n_evaluations < RUGGED_EFFORT * budget
-        if not found and not (too_early and needs_more_scouts(modes, seen, box)):
-            return Findings(modes, seen, finished=True)
-    # The waves or the budget ran out. That needs no warning if the user asked for no waves.
-    return Findings(modes, seen, finished=config.waves == 0)
+        if not found and not (too_early and needs_more_scouts(modes, seen, box, wave)):
+            break
+    # The last wave should have found nothing, unless the user asked for no waves.
+    return Findings(modes, seen, finished=not found or config.waves == 0)
 
 
 # ---- A freer mixture ----
@@ -1551,7 +1566,7 @@ def measure_covariance(target: Target, mode: Mode) -> Array:
     axes = directions * mode.scale * FIRST_STEP
     widths = measure_widths(target, mode.peak, mode.top, axes)
     if widths.max() > ENDLESS:
-        raise SamplingError(IMPROPER)
+        raise SamplingError(f"The mass lies on an endless ridge through {mode.peak}. {IMPROPER}")
     return (axes.T * widths**2) @ axes
 
 
@@ -1861,8 +1876,9 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, capacity: int, rng: Gen
 def fit_residual(residual: Residual, box: Box, capacity: int, rng: Generator) -> Warped:
     """As Alg. 1, line 16: a new g of at most `capacity` components, by resampling and EM."""
     # We give the few heaviest points equal weights, so that no single one can dominate the fit.
-    cap = np.sort(residual.log_weights)[-FEW_POINTS]
-    weights = special.softmax(residual.log_weights.clip(max=cap))
+    # If fewer than that have any weight, the cap is the lowest float, and all points are equal.
+    log_weights = np.nan_to_num(residual.log_weights)
+    weights = special.softmax(log_weights.clip(max=np.sort(log_weights)[-FEW_POINTS]))
     x = rng.choice(residual.points, RESAMPLED_POINTS, p=weights)
     # K' leaves each component 15 d points, as in the paper. We drop its other limit, log₂ |A|,
     # because a curved ridge needs more components.
@@ -2071,7 +2087,7 @@ def best_cover(g: Warped, plan: Plan, box: Box, config: Config, rng: Generator) 
     most_patches = capacity if config.grow else 0
     current = cover_with(g, residual, most_patches)
     good_enough = current.cost() < residual.mass() + plan.tolerance
-    if good_enough or np.isfinite(residual.log_weights).sum() < FEW_POINTS:
+    if good_enough or len(residual.points) < FEW_POINTS:
         return current
     starts = [fit_residual(residual, box, capacity, rng), g]
     fits = [refine_on_residual(start, residual, capacity, config, rng) for start in starts]
@@ -2115,6 +2131,7 @@ HOPELESS_SHARE = 0.1  # ...and raise an error if this much lies in the last digi
 RUNAWAY_SHARE = 0.25  # A density seems improper if this share of its mass is...
 RUNAWAY_WIDTHS = 1e12  # ...this many widths from its main mode...
 RUNAWAY_DISTANCE = 1e50  # ...or beyond this distance, or within its reciprocal of a bound.
+SAFE_WIDTHS = 1e6  # Bounds this far from the mode lose little mass, and keep out rounding noise.
 NEARLY_FARTHEST = 1e90
 COARSE = 0.01  # We warn if one float is more than this in log f, or in widths of the main mode.
 
@@ -2133,8 +2150,8 @@ def search_warnings(findings: Findings) -> Iterator[str]:
             continue
         if share > HOPELESS_SHARE:
             raise SamplingError(
-                f"{IMPROPER} Or else its peak at {mode.peak} is narrower than float64 resolves, "
-                "as a pole along a curve is."
+                f"Much of the mass seems to lie in a peak at {mode.peak} that is narrower than "
+                f"float64 resolves, as a pole along a curve is. {IMPROPER}"
             )
         yield (
             f"Some mass lies nearer the pole at {mode.peak} than float64 resolves. "
@@ -2142,9 +2159,22 @@ def search_warnings(findings: Findings) -> Iterator[str]:
         )
 
 
-def share_outside(run: Run, box: Box) -> float:
-    """An estimate of the share of f's mass that is outside this box."""
-    return special.softmax(run.log_weights()) @ ~box.contains(run.cache.points)
+def shares_outside(run: Run, box: Box) -> Array:
+    """The share of f's mass that each cached point stands for, or 0 if it is inside this box."""
+    return special.softmax(run.log_weights()) * ~box.contains(run.cache.points)
+
+
+def explain_runaway(x: Array, warp: Warp, box: Box) -> str:
+    """The message for mass that has run off to x. The warp is centred on the main mode."""
+    place = f"Much of the mass seems to lie near {x}."
+    if all(abs(x - warp.centre) < RUNAWAY_WIDTHS * warp.scale):
+        return f"{place} {IMPROPER}"
+    low, high = (warp.centre + np.outer([-SAFE_WIDTHS, SAFE_WIDTHS], warp.scale)).clip(*box)
+    return (
+        f"{place} That is far from the mode at {warp.centre}, so terms that cancel may have left a "
+        f"false tail. If so, give tighter bounds, such as low = {low} and high = {high}, or use a "
+        f"stable formula. {IMPROPER}"
+    )
 
 
 def check_proper(target: Target, run: Run, warp: Warp) -> None:
@@ -2152,8 +2182,9 @@ def check_proper(target: Target, run: Run, warp: Warp) -> None:
     # If there is no integral, the mass runs off toward infinity, or into a bound.
     reach = warp.centre + np.outer([-RUNAWAY_WIDTHS, RUNAWAY_WIDTHS], warp.scale)
     low, high = reach.clip(*interior(target.box, RUNAWAY_DISTANCE))
-    if share_outside(run, Box(low, high)) > RUNAWAY_SHARE:
-        raise SamplingError(IMPROPER)
+    runaway = shares_outside(run, Box(low, high))
+    if runaway.sum() > RUNAWAY_SHARE:
+        raise SamplingError(explain_runaway(run.cache.points[runaway.argmax()], warp, target.box))
     # Where there is almost no mass, +inf is only a formula's overflow. We judge by the density at
     # the nearest cached point, in warped coordinates, where the bulk of f has a volume of about 1.
     if target.infinite_points:
@@ -2177,8 +2208,9 @@ UNEVEN_TOP = 0.7  # ...their heights differ by more than this, which a smooth pe
 UNFORESEEN = 2.5  # ...and their log f is this far above what the first layer predicted.
 POLE_ROUNDS = 3  # A spike that the search missed looks like a pole too, but for no more rounds.
 UNCOVERED_POLE = (
-    "The density seems to have a pole along a face or a curve, where no proposal can bound it. "
-    "Change the variables so that the pole lies on a bound."
+    "The density keeps rising where the search found no peak. If it has a pole along a face or a "
+    "curve, change the variables so that the pole lies on a bound. If it has many narrow peaks, "
+    "the search missed a high one: give hints, or tighter bounds."
 )
 
 
@@ -2197,32 +2229,15 @@ def has_uncovered_pole(run: Run, box: Box, first_layer: Stack) -> bool:
     return np.ptp(heights[top]) > UNEVEN_TOP and np.median(log_excess[top]) > UNFORESEEN
 
 
-@dataclass
-class PoleWatch:
-    """Stops a run that has seemed for several rounds to have an uncovered pole."""
-
-    first_layer: Stack
-    n_rounds: int = 0
-
-    def check(self, run: Run, target: Target) -> None:
-        is_late = total_mass(run.stack) > target.patience
-        if is_late and has_uncovered_pole(run, target.box, self.first_layer):
-            self.n_rounds += 1
-        if self.n_rounds > POLE_ROUNDS:
-            raise SamplingError(UNCOVERED_POLE)
-
-
 def precision_of(log_f: Array) -> type[np.float32] | type[np.float64]:
     """float32 if these values vary and are all float32 numbers, and otherwise float64."""
     is_single = (log_f == log_f.astype(np.float32)).all() and np.ptp(log_f) > 0
     return np.float32 if is_single else np.float64
 
 
-def final_warnings(box: Box, run: Run, start: "Start", goal: int) -> Iterator[str]:
-    """Evidence against the draws of a run that has ended."""
+def final_warnings(box: Box, run: Run, start: "Start") -> Iterator[str]:
+    """Evidence against the draws of a run that has ended, and of any run that resumes it."""
     log_f, warp = run.cache.log_f, start.wide.warp
-    if run.n_draws() < goal:
-        yield "The envelope had not settled when the evaluations ran out. Raise max_evaluations."
     if run.checks_passed and not any(run.checks_passed):
         yield (
             "New points kept landing above the envelope, so the draws lack some of the mass. The "
@@ -2237,10 +2252,12 @@ def final_warnings(box: Box, run: Run, start: "Start", goal: int) -> Iterator[st
             "means 'not allowed', the mass was missed: give hints. If it does not, subtract it."
         )
     # We evaluate f only in `interior(box)`. Mass at the very edge of that probably goes on past it.
-    if share_outside(run, interior(interior(box), NEARLY_FARTHEST)) > UNRESOLVED_SHARE:
+    low, high = interior(box, NEARLY_FARTHEST)
+    resolved = Box(low + LAST_DIGITS * smallest_step(low), high - LAST_DIGITS * smallest_step(high))
+    if shares_outside(run, resolved).sum() > UNRESOLVED_SHARE:
         yield (
             "Some mass lies nearer a bound, or farther out, than float64 resolves. Sample "
-            "y = log(x - bound) instead, and add the log-Jacobian y to the log-density."
+            "y = log|x - bound| instead, and add the log-Jacobian y to the log-density."
         )
     dtype = precision_of(log_f)
     coarse_f = np.spacing(dtype(abs(log_f.max()))) > COARSE
@@ -2269,7 +2286,7 @@ class Start(NamedTuple):
     g: Warped  # the first proposal to be refined
     wide: Warped  # departure 4's wide components
     seen: Seen  # the first points of the cache
-    warnings: tuple[str, ...]  # from the search
+    warnings: tuple[str, ...]  # from the search, and from earlier runs
     n_drawn: int = 0  # by earlier runs
 
 
@@ -2344,12 +2361,6 @@ def lay_final_check(run: Run, target: Target, goal: int, rng: Generator) -> Run:
     return extend_run(run, new, log_cover)._replace(checks_passed=(*run.checks_passed, passed))
 
 
-def plan_next_layer(run: Run, goal: int, target: Target, config: Config) -> Plan:
-    """Plan for the draws that are due before the final check, as far as the budget allows."""
-    n_draws = min(draws_before_check(run, goal), target.budget)
-    return make_plan(run, n_draws, min(goal, target.budget) >= LONG_RUN, config)
-
-
 def stacked_loop(
     target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
@@ -2357,7 +2368,8 @@ def stacked_loop(
     run = empty_run(start.seen.points, start.seen.log_f)
     to_lay = start.layer
     layer = Layer(start.g, mass=0)  # the latest design, which the next one starts from
-    pole_watch = PoleWatch(start.layer)
+    is_long = min(goal, target.budget) >= LONG_RUN
+    rounds_with_pole = 0
 
     for round_number in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13: lay a layer.
@@ -2381,10 +2393,15 @@ def stacked_loop(
         # Alg. 1, line 6: stop if there are enough draws.
         if has_enough(run, n, goal, target):
             return
-        pole_watch.check(run, target)
+        # Give up if f has seemed for several rounds to have an uncovered pole.
+        if total_mass(run.stack) > target.patience:
+            rounds_with_pole += has_uncovered_pole(run, target.box, start.layer)
+        if rounds_with_pole > POLE_ROUNDS:
+            raise SamplingError(UNCOVERED_POLE)
 
         # Alg. 1, lines 15-24: otherwise, fit the next layer to what is still uncovered.
-        plan = plan_next_layer(run, goal, target, config)
+        n_draws = min(draws_before_check(run, goal), target.budget)
+        plan = make_plan(run, n_draws, is_long, config)
         layer = design_layer(run, plan, layer, target.box, config, rng)
         to_lay = layer.ready_to_lay(start.wide, config.wide_weight)
         if plan.restart:
@@ -2400,6 +2417,7 @@ def stacked_loop(
 
 import re
 from collections import Counter, namedtuple
+from contextlib import nullcontext
 from enum import Enum
 from typing import Any
 from zlib import crc32
@@ -2472,7 +2490,7 @@ NUDGE = 1e-9  # the relative step from a point where f is infinite to one beside
 AGREEMENT = 1e-3  # Two values of log f agree if they are within this plus their rounding...
 ROUNDING_FLOATS = 32  # ...which is this many floats...
 ROUNDING_SHARE = 1e-5  # ...and this share of the values' range, in case f uses float32 inside.
-IRRELEVANT = 50  # Values this far below the highest log f need not agree.
+IRRELEVANT = 20  # Values this far below the highest log f may be only rounding noise.
 
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
 DOMAIN_ERROR = (
@@ -2876,11 +2894,8 @@ def progress_bar(n: int, wanted: bool | None) -> Iterator[Callable[[int, int], N
             bar.set_postfix_str(f"acceptance {n_draws / n_evaluations:.1%}", refresh=False)
             bar.update(min(n_draws, n) - bar.n)
 
-    try:
+    with nullcontext() if bar is None else bar:
         yield show
-    finally:
-        if bar is not None:
-            bar.close()
 
 
 @float64()
@@ -3015,8 +3030,12 @@ def run_to_end(
         error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.
         raise
 
-    result = build_result(run, history, target, n, start)
-    messages = [*start.warnings, *final_warnings(target.box, run, start, goal)]
+    messages = list(start.warnings)
+    messages += [each for each in final_warnings(target.box, run, start) if each not in messages]
+    # A run that resumes this one reuses its envelope, and may be too short to see the same faults.
+    result = build_result(run, history, target, n, start._replace(warnings=tuple(messages)))
+    if run.n_draws() < goal:
+        messages.append("The envelope had not settled when max_evaluations ran out. Raise it.")
     if isinstance(beginning, Result) and contradict(beginning, result):
         messages.append(
             f"log_normalizer was {beginning.log_normalizer:.4f} in the earlier run, and is now "

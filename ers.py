@@ -1510,10 +1510,6 @@ class Gaussians(NamedTuple):
     def log_prob(self, y: Array) -> Array:
         return run_at_points(Gaussians.log_mixture, self, y)
 
-    @jax.jit
-    def responsibilities(self, y: Array) -> jax.Array:
-        return jax.nn.softmax(self.log_components(y), axis=0)
-
     def draw(self, size: int, rng: Generator) -> Array:
         """Points (size, d), grouped by component: y = W⁻¹ (z + b)."""
         sizes = rng.multinomial(size, special.softmax(self.log_weights))
@@ -1577,9 +1573,8 @@ def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple[Warpe
         has_hessian = len(mode.rungs) == 1 and len(modes) <= MOST_HESSIANS  # A pole has none.
         for rung in reversed(mode.rungs):
             peaks.append(mode.peak)
-            covariances.append(
-                measure_covariance(target, mode) if has_hessian else np.diag(rung**2)
-            )
+            covariance = measure_covariance(target, mode) if has_hessian else np.diag(rung**2)
+            covariances.append(covariance)
     centre, width = peaks[0], np.sqrt(covariances[0].diagonal())
     warp = make_warp(target.box, centre, width, LINEAR_WARP)
     means, _ = warp.forward(np.array(peaks[:most]))
@@ -1649,16 +1644,9 @@ def add_stacks(below: Stack, top: Stack) -> Stack:
     return {g: below.get(g, 0) + top.get(g, 0) for g in [*below, *top]}
 
 
-def log_sum(terms: list[Array]) -> Array:
-    """log Σ exp(term). It is several times as fast as SciPy's `logsumexp`."""
-    largest = np.max(terms, axis=0)
-    # Where the largest term is infinite the sum is NaN, and `fmax` returns that term.
-    return np.fmax(largest, largest + np.log(sum(np.exp(term - largest) for term in terms)))
-
-
 def log_envelope(stack: Stack, x: Array) -> Array:
     """log G(x), shape (m,)."""
-    return log_sum([np.log(mass) + g.log_prob(x) for g, mass in stack.items()])
+    return np.logaddexp.reduce([np.log(mass) + g.log_prob(x) for g, mass in stack.items()])
 
 
 def draw_from(stack: Stack, size: int, rng: Generator) -> Array:
@@ -1725,7 +1713,7 @@ def scatter_points(below: Stack, top: Stack, target: Target, rng: Generator) -> 
     # Evaluate each proposal once, and form two sums: the layer's thickness λ g at each x, and the
     # height G of the stack below it, in units of that thickness.
     log_g = {g: g.log_prob(x) for g in add_stacks(below, top)}
-    log_thickness = log_sum([np.log(mass) + log_g[g] for g, mass in top.items()])
+    log_thickness = np.logaddexp.reduce([np.log(mass) + log_g[g] for g, mass in top.items()])
     base = sum(mass * np.exp(log_g[g] - log_thickness) for g, mass in below.items())
     # τ = (G + u λ g) / f. Line 13's test, u ≤ f / (Ĉ g), has become τ ≤ T, and waits for T.
     u = rng.random(len(x))
@@ -1755,7 +1743,7 @@ def extend_run(run: Run, new: Run, log_cover: Array) -> Run:
 def lay(run: Run, top: Stack, target: Target, rng: Generator) -> Run:
     """Put a layer on top of the stack, and fill it with candidates."""
     old = run.cache
-    log_cover = log_sum([old.log_cover, log_envelope(top, old.points) - old.log_f])
+    log_cover = np.logaddexp(old.log_cover, log_envelope(top, old.points) - old.log_f)
     return extend_run(run, scatter_points(run.stack, top, target, rng), log_cover)
 
 
@@ -1827,13 +1815,6 @@ class Layer(NamedTuple):
         whole = join_rows(weighted)
         return Warped(self.g.warp, take_rows(whole, np.asarray(whole.log_weights) > -inf))
 
-    def ready_to_lay(self, wide: Warped, wide_weight: float) -> Stack:
-        """The merged parts, and departure 4's wide components with their small share."""
-        top: dict[Density, float] = {self.merged(): self.cost()}
-        if wide_weight > 0:
-            top[wide] = wide_weight * self.cost()
-        return top
-
 
 # Departure 7: a fit that suits any scale.
 # The cached points already follow G. So with the paper's weights f, EM fits the product f G, which
@@ -1849,7 +1830,7 @@ NARROWEST = 1000  # K components are each at least 1 / (this × K) as wide as al
 MAD_TO_SIGMA = 1.5  # A normal's σ is about this many median absolute deviations.
 
 
-def fit_in_warp(x: Array, warp: Warp, n_components: int, capacity: int, rng: Generator) -> Warped:
+def fit_in_warp(x: Array, warp: Warp, n_components: int, rng: Generator) -> Warped:
     """As `fit_mixture`, with full covariances, in a warp's coordinates, for unweighted points."""
     y, _ = warp.forward(x)
     # Second moments lose digits unless the points are standardised first.
@@ -1868,8 +1849,8 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, capacity: int, rng: Gen
             totals, centre + unit * means, covariances * np.outer(unit, unit)
         )
         # The E-step.
-        padded = add_padding(mixture, capacity)
-        responsibilities = np.asarray(padded.responsibilities(y))[:n_components]
+        log_components = run_at_points(Gaussians.log_components, mixture, y)
+        responsibilities = special.softmax(log_components, axis=0)
     return Warped(warp, mixture)
 
 
@@ -1888,7 +1869,7 @@ def fit_residual(residual: Residual, box: Box, capacity: int, rng: Generator) ->
     width = MAD_TO_SIGMA * np.median(abs(x - centre), axis=0) + NEAREST
     # A warp straightens some ridges and bends others, so we try two, and keep the likelier fit.
     warps = [make_warp(box, centre, width, strength) for strength in (WEAK_WARP, STRONG_WARP)]
-    fits = [fit_in_warp(x, warp, n_components, capacity, rng) for warp in warps]
+    fits = [fit_in_warp(x, warp, n_components, rng) for warp in warps]
     return max(fits, key=lambda g: g.log_prob(x).sum())
 
 
@@ -2403,7 +2384,8 @@ def stacked_loop(
         n_draws = min(draws_before_check(run, goal), target.budget)
         plan = make_plan(run, n_draws, is_long, config)
         layer = design_layer(run, plan, layer, target.box, config, rng)
-        to_lay = layer.ready_to_lay(start.wide, config.wide_weight)
+        # Departure 4: the wide components have a small share of every layer.
+        to_lay = {layer.merged(): layer.cost(), start.wide: config.wide_weight * layer.cost()}
         if plan.restart:
             run = empty_run(run.cache.points, run.cache.log_f)
 
@@ -3030,9 +3012,8 @@ def run_to_end(
         error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.
         raise
 
-    messages = list(start.warnings)
-    messages += [each for each in final_warnings(target.box, run, start) if each not in messages]
-    # A run that resumes this one reuses its envelope, and may be too short to see the same faults.
+    # A resumed run may be too short to see the faults of its envelope, so it inherits each, once.
+    messages = list(dict.fromkeys([*start.warnings, *final_warnings(target.box, run, start)]))
     result = build_result(run, history, target, n, start._replace(warnings=tuple(messages)))
     if run.n_draws() < goal:
         messages.append("The envelope had not settled when max_evaluations ran out. Raise it.")

@@ -880,7 +880,7 @@ NEAREST = 1e-100  # We evaluate f no nearer to a bound than this, and no farther
 IMPROPER = (
     "The density may be improper, or its tails too heavy. Look for a lost minus sign, a pdf in "
     "place of a log-pdf, a 1/x tail or pole, an unused axis, a finite number in place of -inf, or "
-    "terms that cancel."
+    "terms that cancel. A pole along a curve, or a peak too narrow for float64, looks the same."
 )
 
 
@@ -2112,12 +2112,26 @@ HOPELESS_SHARE = 0.1  # ...and raise an error if this much lies in the last digi
 RUNAWAY_SHARE = 0.25  # A density seems improper if this share of its mass is...
 RUNAWAY_WIDTHS = 1e12  # ...this many widths from its main mode...
 RUNAWAY_DISTANCE = 1e50  # ...or beyond this distance, or within its reciprocal of a bound.
-SAFE_WIDTHS = 1e6  # Bounds this far from the mode lose little mass, and keep out rounding noise.
+FAR_OUT = 3  # Mass this many times as far out as a mode may be rounding noise. We then suggest...
+SAFE_WIDTHS = 1e6  # ...bounds halfway to that mass, but at most this many widths from the mode.
 NEARLY_FARTHEST = 1e90
 COARSE = 0.01  # We warn if one float is more than this in log f, or in widths of the main mode.
 
 
-def search_warnings(findings: Findings) -> Iterator[str]:
+def runaway_error(x: Array, centre: Array, width: Array, box: Box) -> SamplingError:
+    """The error for mass that has run off to x, given the centre and width of a known mode."""
+    message = f"Much of the mass seems to lie near {x}. "
+    if norm(x) > FAR_OUT * (1 + norm(abs(centre) + width)):
+        reach = np.minimum(SAFE_WIDTHS * width, norm(x - centre) / 2)
+        low, high = np.clip([centre - reach, centre + reach], *box)
+        message += (
+            f"That is far from a mode at {centre}, so terms that cancel may have left a false tail."
+            f" If so, give tighter bounds, such as {low} to {high}, or use a stable formula. "
+        )
+    return SamplingError(message + IMPROPER)
+
+
+def search_warnings(findings: Findings, box: Box) -> Iterator[str]:
     """Reasons to doubt the search. A peak that holds its mass in its last digits is an error."""
     if not findings.finished:
         yield (
@@ -2130,10 +2144,8 @@ def search_warnings(findings: Findings) -> Iterator[str]:
         if share < UNRESOLVED_SHARE or not is_unresolved(mode.peak, mode.rungs[0]):
             continue
         if share > HOPELESS_SHARE:
-            raise SamplingError(
-                f"Much of the mass seems to lie in a peak at {mode.peak} that is narrower than "
-                f"float64 resolves, as a pole along a curve is. {IMPROPER}"
-            )
+            innermost = min(findings.modes, key=lambda each: float(norm(each.peak)))
+            raise runaway_error(mode.peak, innermost.peak, innermost.scale, box)
         yield (
             f"Some mass lies nearer the pole at {mode.peak} than float64 resolves. "
             "Shift x so that the pole is at 0, where floats are closest together."
@@ -2145,27 +2157,14 @@ def shares_outside(run: Run, box: Box) -> Array:
     return special.softmax(run.log_weights()) * ~box.contains(run.cache.points)
 
 
-def explain_runaway(x: Array, warp: Warp, box: Box) -> str:
-    """The message for mass that has run off to x. The warp is centred on the main mode."""
-    place = f"Much of the mass seems to lie near {x}."
-    if all(abs(x - warp.centre) < RUNAWAY_WIDTHS * warp.scale):
-        return f"{place} {IMPROPER}"
-    low, high = (warp.centre + np.outer([-SAFE_WIDTHS, SAFE_WIDTHS], warp.scale)).clip(*box)
-    return (
-        f"{place} That is far from the mode at {warp.centre}, so terms that cancel may have left a "
-        f"false tail. If so, give tighter bounds, such as low = {low} and high = {high}, or use a "
-        f"stable formula. {IMPROPER}"
-    )
-
-
 def check_proper(target: Target, run: Run, warp: Warp) -> None:
     """Refuse a density that has no integral, or that is +inf beside its mass."""
     # If there is no integral, the mass runs off toward infinity, or into a bound.
     reach = warp.centre + np.outer([-RUNAWAY_WIDTHS, RUNAWAY_WIDTHS], warp.scale)
     low, high = reach.clip(*interior(target.box, RUNAWAY_DISTANCE))
-    runaway = shares_outside(run, Box(low, high))
-    if runaway.sum() > RUNAWAY_SHARE:
-        raise SamplingError(explain_runaway(run.cache.points[runaway.argmax()], warp, target.box))
+    far = shares_outside(run, Box(low, high))
+    if far.sum() > RUNAWAY_SHARE:
+        raise runaway_error(run.cache.points[far.argmax()], warp.centre, warp.scale, target.box)
     # Where there is almost no mass, +inf is only a formula's overflow. We judge by the density at
     # the nearest cached point, in warped coordinates, where the bulk of f has a volume of about 1.
     if target.infinite_points:
@@ -2274,7 +2273,7 @@ class Start(NamedTuple):
 def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
     """As Alg. 1, line 1: search f, and make the first layer."""
     findings = search(target, hints, config, rng)
-    messages = tuple(search_warnings(findings))
+    messages = tuple(search_warnings(findings, target.box))
     modes = drop_negligible(findings.modes, findings.modes[0])
     g, wide = first_proposals(target, modes, config.slots[1])
     extra = [points_on_rungs(findings.modes), points_on_diagonals(wide.warp, config.scouts, rng)]

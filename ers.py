@@ -553,7 +553,8 @@ def float64() -> Iterator[None]:
                     "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
                 )
             yield
-        except TypeError as error:  # JAX raises this if we try to read a value that it is tracing.
+        except (TypeError, jax.errors.JaxRuntimeError) as error:
+            # JAX raises these if we use a value that it is tracing, but they have other causes too.
             core = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
             if type(core.find_top_trace(())).__name__ == "EvalTrace":  # Nothing is being traced.
                 raise
@@ -2400,6 +2401,7 @@ import re
 from collections import Counter, namedtuple
 from contextlib import nullcontext
 from enum import Enum
+from types import SimpleNamespace
 from typing import Any
 from zlib import crc32
 
@@ -2471,7 +2473,8 @@ NUDGE = 1e-9  # the relative step from a point where f is infinite to one beside
 AGREEMENT = 1e-3  # Two values of log f agree if they are within this plus their rounding...
 ROUNDING_FLOATS = 32  # ...which is this many floats...
 ROUNDING_SHARE = 1e-5  # ...and this share of the values' range, in case f uses float32 inside.
-IRRELEVANT = 20  # Values this far below the highest log f may be only rounding noise.
+NOISE_DEPTH = 12  # This far below the highest log f, terms that cancel may make two calls differ.
+COMPILED_DEPTH = 50  # A compiled version must agree farther down, as to drop it costs only time.
 
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
 DOMAIN_ERROR = (
@@ -2516,8 +2519,8 @@ def is_nan_in_numpy(error: Exception) -> bool:
     return isinstance(error, OverflowError | ZeroDivisionError)
 
 
-def values_agree(first: Array, second: Array) -> bool:
-    """Whether two evaluations of log f differ only by rounding, or where f is negligible."""
+def values_agree(first: Array, second: Array, depth: float) -> bool:
+    """Whether two evaluations of log f differ only by rounding, or over `depth` below the top."""
     both = np.array([first, second])
     finite = both[both > -inf]
     if not finite.size:
@@ -2525,7 +2528,7 @@ def values_agree(first: Array, second: Array) -> bool:
     top = finite.max()
     rounding = ROUNDING_FLOATS * np.spacing(precision_of(finite)(abs(top)))
     rounding += ROUNDING_SHARE * min(np.ptp(finite), abs(top))
-    return np.ptp(both.clip(min=top - IRRELEVANT), axis=0).max() <= AGREEMENT + rounding
+    return np.ptp(both.clip(min=top - depth), axis=0).max() <= AGREEMENT + rounding
 
 
 def read_values(values: ArrayLike, size: int) -> Array:
@@ -2662,7 +2665,8 @@ class UserFunction:
         rows = np.append(log_f.argmax(), others)
         if not all_zero:
             self.checks_left -= 1
-        if values_agree(log_f[rows], finite_or_zero_density(self.call_one_by_one(x[rows]))):
+        depth = COMPILED_DEPTH if self.style is CallStyle.COMPILED else NOISE_DEPTH
+        if values_agree(log_f[rows], finite_or_zero_density(self.call_one_by_one(x[rows])), depth):
             return
         if self.style is CallStyle.COMPILED:
             raise WronglyCompiled
@@ -2826,7 +2830,7 @@ def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     x, log_f = start.seen
     # A Result keeps its worst covered points first. We compare a few from that half.
     rows = np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)
-    same = values_agree(log_f[rows], target(x[rows]))
+    same = values_agree(log_f[rows], target(x[rows]), NOISE_DEPTH)
     require("start", same, "a Result of the same log_density, with the same data")
 
     # Lay enough to end at once, with three standard deviations to spare. But waste no more
@@ -3040,10 +3044,7 @@ Mixture = namedtuple("Mixture", "log_weights means log_scales is_warped corners"
 SlantedMixture = namedtuple("SlantedMixture", "log_weights means log_scales tilts")
 Frame = namedtuple("Frame", "shear box centre scale")
 Blend = namedtuple("Blend", "wide fitted")
-
-
-class FramedBlend:
-    """Format 2's g, with a `frame` and a `blend`."""
+FramedBlend = SimpleNamespace  # format 2's g, with a `frame` and a `blend`
 
 
 @dataclass(eq=False)

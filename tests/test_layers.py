@@ -81,6 +81,18 @@ def test_em_recovers_a_mixture_from_weighted_points(rng):
     assert np.mean(g.draw(10_000, rng) < 0) == pytest.approx(0.3, abs=0.06)
 
 
+@cases("n_weighted", [0, 7])
+def test_a_residual_far_from_g_gets_a_new_fit_though_few_of_its_points_have_weights(
+    rng, n_weighted
+):
+    x = rng.normal(500, 1, (200, 1))  # Only points that were drawn from the stack have a weight.
+    log_weights = np.where(np.arange(200) < n_weighted, math.log(4000 / 7), -inf)
+    residual = ers.Residual(x, math.log(4000) + stats.norm.logpdf(x[:, 0], 500), log_weights)
+    plan = ers.Plan(0, residual, most_mass=inf, tolerance=100, restart=False)
+    layer = ers.best_cover(normal(0, 1), plan, box_of(), ers.Config(grow=False), rng)
+    assert layer.cost() == pytest.approx(4000, rel=0.2)
+
+
 def test_a_fit_takes_the_warp_that_straightens_its_ridge(rng):
     x = np.exp(rng.normal(size=(4000, 2)) @ [[1, -1], [0, 0.01]])
     g = ers.fit_residual(ers.Residual(x, np.zeros(4000), np.zeros(4000)), box_of(0, inf, 2), 4, rng)
@@ -130,8 +142,7 @@ def test_merging_a_layer_keeps_its_envelope(mass):
     layer = ers.Layer(normal(0, 1), mass, normal(2, 0.5), probes=(normal(9, 3),), probe_mass=30)
     x = np.linspace(-9, 9, 7)[:, None]
     exact = stats.norm.pdf(x, [0, 2, 9], [1, 0.5, 3]) @ [mass, ers.PATCH_MASS, 30]
-    top = layer.ready_to_lay(wide=normal(0, 50), wide_weight=0)
-    assert len(top) == 1
+    top = {layer.merged(): layer.cost(), normal(0, 50): 0}
     np.testing.assert_allclose(ers.log_envelope(top, x), np.log(exact))
 
 

@@ -69,6 +69,31 @@ def test_a_pole_gets_the_width_of_its_mass(float64):
     assert 0.2 < scales[0, 0] < 4
 
 
+@cases("key", [0, *(pytest.param(key, marks=slow) for key in (1, 2))])
+def test_a_pole_far_from_the_origin_is_not_called_improper(key):
+    source = np.array([6.9e5, 4.2e6])  # on a map grid, in metres
+
+    def log_density(x):
+        distances = np.linalg.norm(x - source, axis=1)
+        return -np.log(distances) - distances / 80
+
+    result = ers.sample(log_density, 4000, key=key, dim=2, vectorized=True)
+    assert_uniform(stats.expon.cdf(np.linalg.norm(result.samples - source, axis=1), scale=80))
+    assert_near(result.log_normalizer, math.log(math.tau * 80), result.log_normalizer_error)
+
+
+@cases("key", [0, *(pytest.param(key, marks=slow) for key in range(1, 4))])
+def test_the_bumps_of_a_kernel_estimate_do_not_crowd_out_its_outliers(key):
+    data = np.append(np.random.default_rng(8).lognormal(3, 1.4, 198), [1900, 3100])
+
+    def log_density(x):
+        return special.logsumexp(-(((x[:, None] - data) / 4) ** 2) / 2, axis=1)
+
+    x = ers.sample(log_density, 8000, key=key, low=0, vectorized=True).samples
+    for outlier in data[-2:]:
+        assert_count((abs(x - outlier) < 40).sum(), 8000, 1 / special.ndtr(data / 4).sum())
+
+
 def test_hints_on_one_hill_give_one_mode(float64, rng):
     target = target_of(lambda x: -(x[:, 0] ** 2), box_of())
     found, *_ = ers.search(target, np.linspace(-2, 2, 40)[:, None], ers.Config(), rng)
@@ -109,6 +134,40 @@ def test_points_on_one_ridge_are_not_separate_maxima(float64):
 def test_a_normal_in_twenty_dimensions_is_drawn():
     result = ers.sample(lambda x: -x @ x / 2, 2000, key=0, dim=20)
     assert_uniform(special.chdtr(20, (result.samples**2).sum(axis=1)))
+
+
+# ---- Plateaus with no bounds given ----
+
+
+def unit_cubes(*centres):
+    return lambda x: np.log((abs(x[:, None] - np.array(centres)).max(axis=2) < 0.5).sum(axis=1))
+
+
+@cases("key", range(6))
+def test_a_small_cube_a_few_units_from_the_origin_is_found(float64, key):
+    target = target_of(unit_cubes([3, -2, 3]), box_of(dim=3))
+    seen = ers.find_density(target, np.empty((0, 3)), 450, 0, np.random.default_rng(key))
+    assert abs(seen.points - [3, -2, 3]).max() < 0.5
+
+
+@cases("key", [0, *(pytest.param(key, marks=slow) for key in range(1, 4))])
+@cases("other", [[6, -4], pytest.param([0, 3, -3], marks=slow)])
+def test_a_second_cube_gets_half_of_the_draws(other, key):
+    log_density = unit_cubes(np.zeros(len(other)), other)
+    x = ers.sample(log_density, 4000, key=key, dim=len(other), vectorized=True).samples
+    assert_count((abs(x).max(axis=1) > 0.5).sum(), 4000, 0.5)
+
+
+def test_a_plateau_on_a_line_needs_few_scouts(float64):
+    *_, count = searched(unit_cubes([0.2]))
+    assert count < 1000
+
+
+def test_a_search_whose_last_wave_finds_nothing_has_finished(float64, rng):
+    target = target_of(unit_cubes([0, 0]), box_of(dim=2))
+    findings = ers.search(target, np.empty((0, 2)), ers.Config(waves=2), rng)
+    assert ers.needs_more_scouts(findings.modes, findings.seen, target.box, wave=1)
+    assert findings.finished
 
 
 # ---- Floors ----
@@ -164,6 +223,36 @@ def test_the_highest_of_hundreds_of_maxima_is_found(key):
 
     result = ers.sample(log_density, 500, key=key, low=0, high=6, vectorized=True)
     assert abs(result.samples - 2.9).max() < 0.01
+
+
+@cases("spread, broad", [(0, False), (6, True)])
+def test_many_modes_of_unequal_mass_get_a_broad_wave(spread, broad):
+    peaks = np.arange(20.0)[:, None]
+    modes = [ers.Mode(x, 0, np.ones(1), -spread * x[0] / 20, [np.ones(1)], 0) for x in peaks]
+    seen = ers.Seen(peaks, -peaks[:, 0])
+    assert ers.needs_more_scouts(modes, seen, box_of(0, 20), wave=0) == broad
+    assert not ers.needs_more_scouts(modes, seen, box_of(0, 20), wave=1)
+
+
+@slow
+@cases("key", range(4))
+def test_a_search_for_period_amplitude_and_phase_is_right_or_loud(key):
+    rng = np.random.default_rng(11)
+    times = rng.uniform(0, 800, 25)
+    data = 4 * np.cos(math.tau * times / 5.31) + rng.normal(0, 2, 25)
+
+    def log_density(x):
+        period, amplitude, phase = x.T[:, :, None]
+        misfit = data - amplitude * np.sin(math.tau * times / period + phase)
+        return -(misfit**2).sum(axis=1) / 8 - np.log(x[:, 0])
+
+    options = {"low": [1, 0, 0], "high": [80, 10, math.tau], "vectorized": True}
+    try:
+        result = ers.sample(log_density, 1000, key=key, **options)
+    except ers.SamplingWarning as warning:
+        assert "new maxima" in str(warning)
+    else:
+        assert np.median(result.samples[:, 0]) == pytest.approx(5.31, abs=0.02)
 
 
 @slow

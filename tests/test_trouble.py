@@ -2,8 +2,10 @@
 
 import math
 import pickle
+import re
 from math import inf
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from scipy import special, stats
 import ers
 from densities import box_of, standard, target_of
 from fit_tests import assert_uniform
+from studies import targets
 
 cases = pytest.mark.parametrize
 slow = pytest.mark.slow
@@ -82,7 +85,7 @@ IN_A_SQUARE = {"dim": 2, "low": 0, "high": 1, "vectorized": True}
 @slow
 @cases("key", range(3))
 def test_a_long_run_on_a_pole_along_a_slanted_face_is_refused(key):
-    with pytest.raises(ers.SamplingError, match="along a"):
+    with pytest.raises(ers.SamplingError, match=r"along a face.*many narrow peaks.*hints"):
         ers.sample(pole_on_a_face, 50_000, key=key, **IN_A_SQUARE)
 
 
@@ -119,6 +122,84 @@ def test_a_pole_at_a_bound_that_is_too_heavy_is_loud_on_any_key(key):
         ers.sample(lambda x: -0.95 * np.log(x - 3), 5000, **options)
     with pytest.raises(ers.SamplingError, match="improper"):
         ers.sample(lambda x: -np.log(x), 5000, **options | {"low": 0})
+
+
+@cases("key", range(3))
+@cases("a, b", [(0.1, 0.1), (2, 0.12)])
+def test_mass_within_a_float_of_an_upper_bound_is_loud(a, b, key):
+    def log_beta(x):
+        return (a - 1) * np.log(x) + (b - 1) * np.log1p(-x)
+
+    with pytest.warns(ers.SamplingWarning, match=r"nearer a bound.*log\|x - bound\|"):
+        ers.sample(log_beta, 5000, key=key, low=0, high=1, vectorized=True)
+
+
+def test_a_resumed_run_repeats_a_warning_that_it_is_too_short_to_find(monkeypatch):
+    options = {"key": 0, "vectorized": True}
+    with monkeypatch.context() as patch, pytest.warns(ers.SamplingWarning):
+        patch.setattr(ers, "INVISIBLE", -1)
+        result = ers.sample(lambda x: -abs(x), 4000, **options)
+    for _ in range(2):
+        stored = pickle.loads(pickle.dumps(result))
+        with pytest.warns(ers.SamplingWarning, match="above the envelope") as caught:
+            result = ers.sample(lambda x: -abs(x), 10, start=stored, **options)
+        assert len(caught) == 1
+
+
+def test_a_resumed_run_that_settles_does_not_repeat_that_the_budget_ran_out():
+    with pytest.warns(ers.SamplingWarning, match="not settled"):
+        first = ers.sample(standard, 100, key=0, max_evaluations=1500)
+    assert_uniform(special.ndtr(ers.sample(standard, 4000, key=0, start=first).samples))
+
+
+def numbers_in(text):
+    """The arrays that a message prints."""
+    return [np.array(each.split(), float) for each in re.findall(r"\[(.*?)\]", text)]
+
+
+@cases(
+    "log_density, options, near",
+    [
+        (lambda x: 0.0, {"low": 0}, lambda x: x > 1e90),
+        (lambda x: -jnp.log(x), {"low": 0, "high": 1}, lambda x: x < 1e-50),
+        (lambda x: -jnp.log(abs(x - 7)) - abs(x - 7), {}, lambda x: abs(x - 7) < 1e-9),
+    ],
+)
+def test_an_improper_density_is_told_where_its_mass_lies(log_density, options, near):
+    with pytest.raises(ers.SamplingError, match="improper") as caught:
+        ers.sample(log_density, 4000, key=0, **options)
+    (place,) = numbers_in(str(caught.value))  # No bounds are suggested, as none would be a cure.
+    assert near(place[0])
+
+
+def degrees_of_freedom(nu):
+    data = np.random.default_rng(2).standard_t(5, 80)
+    return jax.scipy.stats.t.logpdf(data, nu[0]).sum() - 2 * jnp.log1p(nu[0])
+
+
+def log_precision(x):  # of a beta-binomial with mean 1/4
+    rng = np.random.default_rng(2)
+    successes, size = rng.binomial(40, rng.beta(3, 9, 30)), np.exp(x[0])
+    a, b = size / 4, 3 * size / 4
+    log_likelihoods = special.betaln(a + successes, b + 40 - successes) - special.betaln(a, b)
+    return log_likelihoods.sum() + x[0] - 2 * np.log1p(size)
+
+
+@cases(
+    "log_density, low, grid",
+    [
+        (degrees_of_freedom, 0, np.geomspace(0.1, 1e5, 2000)),
+        pytest.param(log_precision, -inf, np.linspace(-5, 15, 2000), marks=slow),
+    ],
+)
+def test_the_bounds_that_are_suggested_for_cancellation_cure_it(log_density, low, grid):
+    with pytest.raises(ers.SamplingError, match=r"cancel.*bounds.*improper") as caught:
+        ers.sample(log_density, 4000, key=0, low=[low])
+    _, _, low, high = numbers_in(str(caught.value))
+    result = ers.sample(log_density, 4000, key=0, low=low, high=high)
+    with ers.float64():
+        _, cdf = targets.integrate(grid, np.array([log_density([x]) for x in grid]))
+    assert_uniform(cdf(result.samples[:, 0]))
 
 
 def test_infinity_is_judged_by_the_mass_beside_it(float64, rng):

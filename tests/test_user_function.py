@@ -296,9 +296,43 @@ def test_a_strict_setting_of_jax_does_not_stop_a_run_and_survives_it(flag, value
         assert getattr(jax.config, f"jax_{flag}") == value
 
 
-def test_a_call_under_jit_is_told_so():
-    with pytest.raises(RuntimeError, match=r"inside jax\.jit"):
-        jax.jit(lambda mean: ers.sample(lambda x: -((x - mean) ** 2), 10).samples)(1.0)
+@cases("sampler", [ers.sample, ers.sample_as_published])
+@cases("transform, mean", [(jax.jit, 1.0), (jax.vmap, np.ones(2)), (jax.grad, 1.0)])
+@cases("log_density", [lambda x, mean: -((x - mean) ** 2), stats.norm.logpdf])
+def test_a_call_under_a_transformation_is_told_so(sampler, transform, mean, log_density):
+    with pytest.raises(RuntimeError, match=r"inside jax\.jit.*pure_callback"):
+        transform(lambda mean: sampler(lambda x: log_density(x, mean), 10).samples[0])(mean)
+
+
+def test_a_map_over_keys_is_told_so():
+    keys = jax.random.split(jax.random.key(0))
+    with pytest.raises(RuntimeError, match=r"jax\.vmap"):
+        jax.vmap(lambda key: ers.sample(lambda x: -(x**2), 10, key=key).samples)(keys)
+
+
+def test_a_run_that_meets_no_traced_value_works_under_grad():
+    def scaled_mean(factor):
+        return factor * ers.sample(lambda x: -x, 4000, key=0, low=0).samples.mean()
+
+    assert_near(float(jax.grad(scaled_mean)(2.0)), 1, 4000**-0.5)
+
+
+@cases("noise", [1e-14, 1e-9])
+def test_rounding_noise_that_depends_on_the_batch_is_not_called_random(noise):
+    def log_density(x):  # As in a series whose terms cancel, the error is absolute in f.
+        return np.log(np.exp(-x) + noise * (len(x) > 1))
+
+    options = {"key": 0, "vectorized": True}
+    result = ers.sample(log_density, 4000, low=0, high=60, **options)
+    assert_mean(ers.sample(log_density, 4000, start=result, **options), 1, 1)
+
+
+def test_a_compiled_version_that_is_wrong_only_far_below_the_peak_is_dropped():
+    def log_density(x):
+        return jnp.maximum(-(x**2) / 2, -31 if isinstance(x, jax.core.Tracer) else -30)
+
+    result = ers.sample(log_density, 10, key=0, low=-50, high=50)
+    assert "disagreed" in result.calls
 
 
 def test_an_old_jax_is_told_which_version_is_needed(monkeypatch):

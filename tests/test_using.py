@@ -55,6 +55,10 @@ def test_start_does_not_remember_that_a_function_is_vectorized(page):
     assert forgotten.calls.startswith("point by point")
 
 
+def test_a_callback_draws_inside_a_jax_program(page):
+    assert_uniform(special.ndtr(np.asarray(page["inside"]) - 3))
+
+
 def test_several_processes_make_different_draws_from_one_pilot(tmp_path, monkeypatch):
     (tmp_path / "parallel.py").write_text(SCRIPT)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

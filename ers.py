@@ -535,7 +535,7 @@ def raise_if_hopeless(log_bound: float, n_accepted: int, n_evaluations: int) -> 
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Work in float64, where log 0 is -inf and no error. JAX's global flags are untouched."""
+    """Work in float64, and let log 0 be -inf silently. JAX's global flags are untouched."""
     if jax.__version_info__ < (0, 7, 2):
         raise RuntimeError(f"ers needs JAX 0.7.2 or later, not {jax.__version__}. Upgrade it.")
     with (
@@ -553,8 +553,7 @@ def float64() -> Iterator[None]:
                     "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
                 )
             yield
-        except (TypeError, jax.errors.JaxRuntimeError) as error:
-            # JAX raises these if we use a value that it is tracing, but they have other causes too.
+        except (TypeError, jax.errors.JaxRuntimeError) as error:  # as when we read a traced value
             core = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
             if type(core.find_top_trace(())).__name__ == "EvalTrace":  # Nothing is being traced.
                 raise
@@ -863,7 +862,7 @@ def sample_as_published(
 #
 #     stack    The envelope G = Σ λ g: a sum of proposals g, each with a mass λ.
 #     layer    What one round lays on top of the stack. Its mass is its mean number of candidates.
-#     time     A factor T on f. A candidate *arrives* at the T that brings it under the curve T f.
+#     time     A factor T on f (not the paper's T). A candidate *arrives* once it is under T f.
 #     patch    A small Gaussian on one point at which the envelope is too low.
 #     probe    A wide Gaussian at the edge of what we have seen, to look beyond that edge.
 #     warp     A change of coordinates, x → y, that removes bounds and shortens tails.
@@ -1102,8 +1101,8 @@ def build_ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
         return target(np.array([peak + offset, peak - offset])).max()
 
     # A pole with an integral falls more slowly than r⁻ᵈ. We widen only the axes along which f does
-    # that, with a margin of a half in the power. A Gaussian peak falls faster, and gets one rung.
-    steps = np.diag(np.maximum(scale, LAST_DIGITS * smallest_step(peak)))  # that float64 resolves
+    # that, with a margin of a half in the power. A Gaussian falls faster, or gains no mass.
+    steps = np.diag(np.maximum(scale, LAST_DIGITS * smallest_step(peak)))  # never under a float
     falls = np.array([log_f_at(step) - log_f_at(RUNG_RATIO * step) for step in steps])
     growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG_RATIO), RUNG_RATIO, 1)
     rungs = [scale]
@@ -1177,7 +1176,7 @@ def broad_scouts(
     offsets = radial_offsets(size, box.dim, rng)
     offsets *= rng.lognormal(0, scatter, offsets.shape)
     around_origin = np.clip(0, *box) + offsets
-    scouts = [*(hint + offsets for hint in hints), around_origin]
+    scouts = [*(hint - offsets for hint in hints), around_origin]  # distinct, even for a hint at 0
     if np.isfinite(box).all():
         size = max(size, least_even)
     even = box.low + (box.high - box.low) * lattice(size, box.dim, rng)
@@ -1210,7 +1209,7 @@ def find_density(target: Target, hints: Array, size: int, least_even: int, rng: 
     seen = visit(target, np.vstack([hints, np.zeros(target.box.dim)]))
     for attempt in range(FIRST_ATTEMPTS):
         # Few scattered scouts land near the origin, so a retry has unscattered ones too.
-        for scatter in {0, SCATTER_GROWTH * attempt}:
+        for scatter in {0, SCATTER_GROWTH * attempt}:  # a set, so the first attempt has one pass
             scouts = broad_scouts(target.box, size, least_even, hints, scatter, rng)
             seen = join_rows([seen, visit(target, scouts)])
         if not is_only_a_floor(seen.log_f):
@@ -1300,10 +1299,10 @@ def climb_from_scouts(
         if wasted_climbs[kind] >= 2 * (dim + 4) or target.n_evaluations > budget:
             continue
         # Skip a scout that is on the hill of a known mode. Skip one on a ridge or a plateau too:
-        # there, a level path joins it to scouts of about its height that we have already tried.
+        # there, a level path joins it to an older or higher scout of about its height.
         is_level = abs(heights - heights[i]) < SAME_HILL
-        is_tried = is_old | (heights > heights[i])
-        others = x[is_level & is_tried]
+        comes_earlier = is_old | (heights > heights[i])
+        others = x[is_level & comes_earlier]
         nearest_first = norm((others - x[i]) / unit, axis=1).argsort()
         ends = list(others[nearest_first[:PLATEAU_NEIGHBOURS]])
         if known := nearest_mode(modes, x[i]):
@@ -1322,8 +1321,8 @@ def climb_from_scouts(
 
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
-RUGGED_EFFORT = 0.2  # ...and gets at least this share of that budget.
-MANY_MODES = 12  # With more than this, of unequal masses, a search always has a broad wave.
+RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
+MANY_MODES = 12  # With more than this, of unequal masses, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
 EVEN_GROWTH = 8  # ...and up to this many times as many in later waves.
@@ -1344,7 +1343,7 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     """Whether f is of a kind on which one small wave that finds nothing proves little."""
     # A rugged density has many low maxima, and a high one may hide among them.
     rugged = len(modes) - len(drop_negligible(modes, modes[0])) > RUGGED_MODES
-    # Until that one is found, the others may not look negligible. And wave 0 looks only near them.
+    # Until the high one is found, the low ones do not look negligible. Wave 0 stays near them.
     uneven = len(modes) > MANY_MODES and modes[0].log_mass - modes[-1].log_mass > SEPARATION
     # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
     # open domain they must cover all directions, which costs nothing on a line, and more with d.
@@ -1361,6 +1360,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
     least_even = int(EVEN_SHARE * config.min_draws) if box.dim == 1 else 0
     seen = find_density(target, hints, size, least_even, rng)
     budget = target.n_evaluations + SEARCH_BUDGET * config.scouts
+    least_effort = target.n_evaluations + RUGGED_EFFORT * SEARCH_BUDGET * config.scouts
     modes: list[Mode] = []
     for x in visit(target, hints).points:
         add_mode(target, climb(target, x, NEEDLE_STEP * abs(x) + 1e-12), modes)
@@ -1384,7 +1384,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 
         if target.n_evaluations > budget:
             return Findings(modes, seen, finished=False)
-        too_early = target.n_evaluations < RUGGED_EFFORT * budget
+        too_early = target.n_evaluations < least_effort
         if not found and not (too_early and needs_more_scouts(modes, seen, box, wave)):
             break
     # The last wave should have found nothing, unless the user asked for no waves.
@@ -1858,7 +1858,7 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, rng: Generator) -> Warp
 def fit_residual(residual: Residual, box: Box, capacity: int, rng: Generator) -> Warped:
     """As Alg. 1, line 16: a new g of at most `capacity` components, by resampling and EM."""
     # We give the few heaviest points equal weights, so that no single one can dominate the fit.
-    # If fewer than that have any weight, the cap is the lowest float, and all points are equal.
+    # If under FEW_POINTS have any weight, the cap is the lowest float, so all weigh the same.
     log_weights = np.nan_to_num(residual.log_weights)
     weights = special.softmax(log_weights.clip(max=np.sort(log_weights)[-FEW_POINTS]))
     x = rng.choice(residual.points, RESAMPLED_POINTS, p=weights)
@@ -2074,7 +2074,7 @@ def best_cover(g: Warped, plan: Plan, box: Box, config: Config, rng: Generator) 
     starts = [fit_residual(residual, box, capacity, rng), g]
     fits = [refine_on_residual(start, residual, capacity, config, rng) for start in starts]
     layers = [cover_with(fit, residual, most_patches) for fit in fits]
-    # If all three reach the cap on the ratio they tie, and the new fit wins: it knows the most.
+    # If all three reach LARGEST_LOG_RATIO they tie, and `min` takes the first: the new fit.
     return min([*layers, current], key=Layer.cost)
 
 
@@ -2217,7 +2217,7 @@ def precision_of(log_f: Array) -> type[np.float32] | type[np.float64]:
 
 
 def final_warnings(box: Box, run: Run, start: "Start") -> Iterator[str]:
-    """Evidence against the draws of a run that has ended, and of any run that resumes it."""
+    """Evidence against the draws of a run that has ended. A run that resumes it inherits this."""
     log_f, warp = run.cache.log_f, start.wide.warp
     if run.checks_passed and not any(run.checks_passed):
         yield (
@@ -2361,7 +2361,7 @@ def stacked_loop(
 
         # Departure 12: near the goal, test the envelope on new points. A run that ends on its
         # first layer is not tested. Unless `min_draws` is tiny, that is a resumed run, and its
-        # layer is a copy of a stack that an earlier run has tested.
+        # layer is a copy of an earlier stack, which was tested unless that run was cut short.
         while (
             round_number > 0
             and needs_final_check(run)
@@ -2455,7 +2455,7 @@ def read_points(name: str, value: ArrayLike, dim: int) -> Array:
 def read_hints(hints: ArrayLike | None, box: Box) -> Array:
     x = read_points("hints", [] if hints is None else hints, box.dim)
     require("hints", np.isfinite(x).all() and box.contains(x).all(), "finite and within the bounds")
-    return x.clip(*interior(box))
+    return np.unique(x.clip(*interior(box)), axis=0)
 
 
 # ---- Calling the user's function ----

@@ -71,7 +71,7 @@ def test_a_pole_gets_the_width_of_its_mass(float64):
 
 @cases("key", [0, *(pytest.param(key, marks=slow) for key in (1, 2))])
 def test_a_pole_far_from_the_origin_is_not_called_improper(key):
-    source = np.array([6.9e5, 4.2e6])  # on a map grid, in metres
+    source = np.array([2.5e5, 4.9e6])  # on a map grid, in metres
 
     def log_density(x):
         distances = np.linalg.norm(x - source, axis=1)
@@ -98,6 +98,16 @@ def test_hints_on_one_hill_give_one_mode(float64, rng):
     target = target_of(lambda x: -(x[:, 0] ** 2), box_of())
     found, *_ = ers.search(target, np.linspace(-2, 2, 40)[:, None], ers.Config(), rng)
     assert len(found) == 1
+
+
+@cases("hints", [[0], [0, 0]])
+def test_a_hint_at_the_origin_does_not_hide_another_mode(float64, rng, hints):
+    def log_density(x):  # No slope leads from the spike to the other half of the mass.
+        return np.log(stats.norm.pdf(x, 0, 1e-6) + stats.beta.pdf(x, 2, 2, loc=10, scale=10))
+
+    target = target_of(log_density, box_of())
+    modes, *_ = ers.search(target, ers.read_hints(hints, target.box), ers.Config(), rng)
+    assert sorted(mode.peak[0] for mode in modes) == pytest.approx([0, 15], abs=0.2)
 
 
 def test_points_on_one_plateau_are_not_separate_maxima(float64):
@@ -156,6 +166,13 @@ def test_a_second_cube_gets_half_of_the_draws(other, key):
     log_density = unit_cubes(np.zeros(len(other)), other)
     x = ers.sample(log_density, 4000, key=key, dim=len(other), vectorized=True).samples
     assert_count((abs(x).max(axis=1) > 0.5).sum(), 4000, 0.5)
+
+
+@cases("key", range(3))
+def test_a_plateau_that_was_hard_to_find_still_gets_more_scouts(float64, key):
+    target = target_of(unit_cubes([7, 7, 7], [7, 3, 11]), box_of(dim=3))
+    findings = ers.search(target, np.empty((0, 3)), ers.Config(), np.random.default_rng(key))
+    assert np.ptp(findings.seen.points[:, 1]) > 3
 
 
 def test_a_plateau_on_a_line_needs_few_scouts(float64):

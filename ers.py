@@ -1322,7 +1322,7 @@ def climb_from_scouts(
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
-MANY_MODES = 12  # With more than this, of unequal masses, one local wave is not enough.
+MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
 EVEN_GROWTH = 8  # ...and up to this many times as many in later waves.
@@ -1344,7 +1344,7 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     # A rugged density has many low maxima, and a high one may hide among them.
     rugged = len(modes) - len(drop_negligible(modes, modes[0])) > RUGGED_MODES
     # Until the high one is found, the low ones do not look negligible. Wave 0 stays near them.
-    uneven = len(modes) > MANY_MODES and modes[0].log_mass - modes[-1].log_mass > SEPARATION
+    uneven = len(modes) > MANY_MODES and np.ptp([mode.top for mode in modes]) > SEPARATION
     # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
     # open domain they must cover all directions, which costs nothing on a line, and more with d.
     hits_needed = PLATEAU_HITS if np.isfinite(box).all() else 2 * PLATEAU_HITS * (box.dim - 1)

@@ -243,9 +243,9 @@ def test_the_highest_of_hundreds_of_maxima_is_found(key):
 
 
 @cases("spread, broad", [(0, False), (6, True)])
-def test_many_modes_of_unequal_mass_get_a_broad_wave(spread, broad):
+def test_many_modes_of_unequal_heights_get_a_broad_wave(spread, broad):
     peaks = np.arange(20.0)[:, None]
-    modes = [ers.Mode(x, 0, np.ones(1), -spread * x[0] / 20, [np.ones(1)], 0) for x in peaks]
+    modes = [ers.Mode(x, -spread * x[0] / 20, np.ones(1), 0, [np.ones(1)], 0) for x in peaks]
     seen = ers.Seen(peaks, -peaks[:, 0])
     assert ers.needs_more_scouts(modes, seen, box_of(0, 20), wave=0) == broad
     assert not ers.needs_more_scouts(modes, seen, box_of(0, 20), wave=1)

@@ -1138,7 +1138,7 @@ DISTANCE_POWER = 0.9  # The distances are log-logistic. With this power, half li
 WRAP_SHARE = 0.25  # A scout that overshoots a compact axis by less than this share of it wraps.
 FIRST_ATTEMPTS = 11  # to find a point where f > 0...
 SCATTER_GROWTH = 1.5  # ...each with this much more spread in the log of the scouts' distances...
-LARGEST_ATTEMPT = 40_000  # ...and with twice as many scouts, up to this many.
+LARGEST_ATTEMPT = 48_000  # ...and with twice as many scouts, up to this many.
 FAR_BELOW_ZERO = -50  # A flat log f that is lower than this may stand for "not allowed".
 NEAR_THE_TOP = 10  # A top is flat if all the values within this of the highest are equal...
 FLAT_SHARE = 0.01  # ...and they are at least this share of all the values.
@@ -1170,11 +1170,12 @@ def broad_scouts(
 ) -> Array:
     """`size` scouts around each hint and the origin, and as many spread evenly over compact axes.
 
-    A compact box gets at least `least_even` of the even ones. Each offset is multiplied by
-    exp(scatter × a standard normal), in case the natural unit of x is far from 1.
+    A compact box gets at least `least_even` of the even ones. A scatter adds a copy of each offset,
+    multiplied by exp(scatter × a standard normal), in case the natural unit of x is far from 1.
     """
     offsets = radial_offsets(size, box.dim, rng)
-    offsets *= rng.lognormal(0, scatter, offsets.shape)
+    scattered = offsets * rng.lognormal(0, scatter, offsets.shape)  # Few are of ordinary length.
+    offsets = np.vstack([scattered, offsets]) if scatter > 0 else offsets
     around_origin = np.clip(0, *box) + offsets
     scouts = [*(hint - offsets for hint in hints), around_origin]  # distinct, even for a hint at 0
     if np.isfinite(box).all():
@@ -1208,10 +1209,8 @@ def find_density(target: Target, hints: Array, size: int, least_even: int, rng: 
     # We always try the origin, where a spike-and-slab prior has its spike.
     seen = visit(target, np.vstack([hints, np.zeros(target.box.dim)]))
     for attempt in range(FIRST_ATTEMPTS):
-        # Few scattered scouts land near the origin, so a retry has unscattered ones too.
-        for scatter in {0, SCATTER_GROWTH * attempt}:  # a set, so the first attempt has one pass
-            scouts = broad_scouts(target.box, size, least_even, hints, scatter, rng)
-            seen = join_rows([seen, visit(target, scouts)])
+        scouts = broad_scouts(target.box, size, least_even, hints, SCATTER_GROWTH * attempt, rng)
+        seen = join_rows([seen, visit(target, scouts)])
         if not is_only_a_floor(seen.log_f):
             return seen
         size = min(2 * size, LARGEST_ATTEMPT)
@@ -1285,7 +1284,8 @@ def climb_from_scouts(
         x / unit, 1 + min(2 * dim, MOST_NEIGHBOURS), eps=max(0, dim - EXACT_NEIGHBOURS_DIM)
     )
     rises = heights - np.append(heights, -inf)[neighbours[:, 1:]].max(axis=1)
-    is_local_maximum = rises > 0
+    is_above_floor = seen.log_f > min(seen.log_f.min(), FAR_BELOW_ZERO)
+    is_local_maximum = (rises > 0) & is_above_floor
     is_local_maximum[heights.argmax()] = True  # Even a plateau needs one climb.
     is_old = np.arange(len(x)) < first_new
     starts = np.flatnonzero(is_local_maximum & ~is_old)

@@ -219,6 +219,13 @@ def test_a_huge_constant_is_not_a_floor(constant):
     assert result.history[0].n_evaluations < 2000
 
 
+def test_scouts_on_a_floor_start_no_search_of_their_own(float64, rng):
+    target = target_of(lambda x: -1e10 + 0 * x[:, 0], box_of(0, 1))
+    findings = ers.search(target, np.empty((0, 1)), ers.Config(), rng)
+    assert findings.finished
+    assert target.n_evaluations - len(findings.seen.points) < 1000
+
+
 @slow
 def test_a_floor_with_nothing_found_above_it_is_loud():
     options = {"key": 0, "low": 0, "high": 1, "vectorized": True}

@@ -1039,9 +1039,9 @@ def smallest_step(x: Array) -> Array:
     return np.spacing(abs(x)) + NEAREST
 
 
-def is_unresolved(x: Array, width: Array) -> bool:
-    """Whether a width at x is down to the last digits of float64."""
-    return any(width < LAST_DIGITS * smallest_step(x))
+def smallest_width(x: Array) -> Array:
+    """The least width that float64 resolves at x."""
+    return LAST_DIGITS * smallest_step(x)
 
 
 def climb(target: Target, x: Array, step: Array) -> Mode:
@@ -1062,7 +1062,7 @@ def climb(target: Target, x: Array, step: Array) -> Mode:
         mode = build_ladder(target, x, top, step)
         converged = end.success and widths.max() < TOO_FLAT
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
-        deep_in_a_pole = any(mode.rungs[0] > step) or is_unresolved(x, step)
+        deep_in_a_pole = any(mode.rungs[0] > step) or any(step < smallest_width(x))
         if converged or deep_in_a_pole:
             break
     return mode
@@ -1102,7 +1102,7 @@ def build_ladder(target: Target, peak: Array, top: float, scale: Array) -> Mode:
 
     # A pole with an integral falls more slowly than r⁻ᵈ. We widen only the axes along which f does
     # that, with a margin of a half in the power. A Gaussian falls faster, or gains no mass.
-    steps = np.diag(np.maximum(scale, LAST_DIGITS * smallest_step(peak)))  # never under a float
+    steps = np.diag(np.maximum(scale, smallest_width(peak)))
     falls = np.array([log_f_at(step) - log_f_at(RUNG_RATIO * step) for step in steps])
     growth = np.where(falls < (len(peak) + 0.5) * np.log(RUNG_RATIO), RUNG_RATIO, 1)
     rungs = [scale]
@@ -1170,17 +1170,16 @@ def broad_scouts(
 ) -> Array:
     """`size` scouts around each hint and the origin, and as many spread evenly over compact axes.
 
-    A compact box gets at least `least_even` of the even ones. A scatter adds a copy of each offset,
+    There are at least `least_even` even ones. A scatter keeps the ordinary offsets, and adds copies
     multiplied by exp(scatter × a standard normal), in case the natural unit of x is far from 1.
     """
     offsets = radial_offsets(size, box.dim, rng)
-    scattered = offsets * rng.lognormal(0, scatter, offsets.shape)  # Few are of ordinary length.
+    scattered = offsets * rng.lognormal(0, scatter, offsets.shape)
     offsets = np.vstack([scattered, offsets]) if scatter > 0 else offsets
     around_origin = np.clip(0, *box) + offsets
-    scouts = [*(hint - offsets for hint in hints), around_origin]  # distinct, even for a hint at 0
-    if np.isfinite(box).all():
-        size = max(size, least_even)
-    even = box.low + (box.high - box.low) * lattice(size, box.dim, rng)
+    # We subtract the offsets from a hint, so that a hint at 0 does not repeat the origin's scouts.
+    scouts = [*(hint - offsets for hint in hints), around_origin]
+    even = box.low + (box.high - box.low) * lattice(max(size, least_even), box.dim, rng)
     compact = np.isfinite(even)
     if compact.any():
         # On its other axes, an even scout borrows the coordinates of one around the origin.
@@ -1294,7 +1293,7 @@ def climb_from_scouts(
     wasted_climbs = {"bump": 0, "isolated": 0}
     for i in starts[np.argsort(-heights[starts])]:
         # We allow twice as many wasted climbs as the paper makes in all. Scouts far above their
-        # neighbours are counted apart, so that small bumps in the bulk cannot crowd out an outlier.
+        # neighbours have their own count, so that bumps in the bulk cannot crowd out an outlier.
         kind = "isolated" if rises[i] > SEPARATION else "bump"
         if wasted_climbs[kind] >= 2 * (dim + 4) or target.n_evaluations > budget:
             continue
@@ -1343,7 +1342,8 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     """Whether f is of a kind on which one small wave that finds nothing proves little."""
     # A rugged density has many low maxima, and a high one may hide among them.
     rugged = len(modes) - len(drop_negligible(modes, modes[0])) > RUGGED_MODES
-    # Until the high one is found, the low ones do not look negligible. Wave 0 stays near them.
+    # Until the high one is found, the low ones do not look negligible. So many modes of unequal
+    # heights need a second wave, as the first looks only near the modes that we know.
     uneven = len(modes) > MANY_MODES and np.ptp([mode.top for mode in modes]) > SEPARATION
     # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
     # open domain they must cover all directions, which costs nothing on a line, and more with d.
@@ -1858,8 +1858,8 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, rng: Generator) -> Warp
 def fit_residual(residual: Residual, box: Box, capacity: int, rng: Generator) -> Warped:
     """As Alg. 1, line 16: a new g of at most `capacity` components, by resampling and EM."""
     # We give the few heaviest points equal weights, so that no single one can dominate the fit.
-    # If under FEW_POINTS have any weight, the cap is the lowest float, so all weigh the same.
-    log_weights = np.nan_to_num(residual.log_weights)
+    # If fewer than FEW_POINTS have any weight, the same rule gives all the points equal weights.
+    log_weights = np.nan_to_num(residual.log_weights)  # -inf becomes the lowest finite float.
     weights = special.softmax(log_weights.clip(max=np.sort(log_weights)[-FEW_POINTS]))
     x = rng.choice(residual.points, RESAMPLED_POINTS, p=weights)
     # K' leaves each component 15 d points, as in the paper. We drop its other limit, log₂ |A|,
@@ -2142,7 +2142,7 @@ def search_warnings(findings: Findings, box: Box) -> Iterator[str]:
         )
     for mode in findings.modes:
         share = np.exp(mode.log_core_mass - findings.modes[0].log_mass)
-        if share < UNRESOLVED_SHARE or not is_unresolved(mode.peak, mode.rungs[0]):
+        if share < UNRESOLVED_SHARE or not any(mode.rungs[0] < smallest_width(mode.peak)):
             continue
         if share > HOPELESS_SHARE:
             innermost = min(findings.modes, key=lambda each: float(norm(each.peak)))
@@ -2234,7 +2234,7 @@ def final_warnings(box: Box, run: Run, start: "Start") -> Iterator[str]:
         )
     # We evaluate f only in `interior(box)`. Mass at the very edge of that probably goes on past it.
     low, high = interior(box, NEARLY_FARTHEST)
-    resolved = Box(low + LAST_DIGITS * smallest_step(low), high - LAST_DIGITS * smallest_step(high))
+    resolved = Box(low + smallest_width(low), high - smallest_width(high))
     if shares_outside(run, resolved).sum() > UNRESOLVED_SHARE:
         yield (
             "Some mass lies nearer a bound, or farther out, than float64 resolves. Sample "
@@ -3015,7 +3015,7 @@ def run_to_end(
         error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.
         raise
 
-    # A resumed run may be too short to see the faults of its envelope, so it inherits each, once.
+    # A resumed run may be too short to see a fault, so it inherits warnings. `dict` drops repeats.
     messages = list(dict.fromkeys([*start.warnings, *final_warnings(target.box, run, start)]))
     result = build_result(run, history, target, n, start._replace(warnings=tuple(messages)))
     if run.n_draws() < goal:

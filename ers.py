@@ -66,6 +66,7 @@ EM_STEPS = 20
 VARIANCE_RANGE = 1e6  # in EM, the points' variance is at most this many times a component's
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
+MINIBATCHES = 64  # A refinement draws this many, and each of its steps picks one at random.
 MOST_ATTEMPTS = 10_000  # the limit on the attempts to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
 FARTHEST = 1e100  # a bound beyond this counts as infinite; its square is still a float
@@ -259,7 +260,7 @@ def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Arr
     The true maximum would pass a gradient through one point only, and move one component.
     """
     # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
-    log_ratio = log_f - g.log_prob(x)
+    log_ratio = log_f - g.rough_log_prob(x)
     # Alg. 3, line 3.
     return jax.nn.softmax(log_ratio) @ log_ratio
 
@@ -276,10 +277,11 @@ def refine(
 ) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
     # Liberty: each step sees a random minibatch of the cache, so that its cost does not grow.
-    n_steps, size = max(CHECKPOINTS), STEP_POINTS * min(original.box.dim, 2)
-    minibatches = random_rows((cache.points, cache.log_f), (n_steps, size), rng)
+    size = STEP_POINTS * min(original.box.dim, 2)
+    minibatches = random_rows((cache.points, cache.log_f), (MINIBATCHES, size), rng)
+    order = rng.integers(MINIBATCHES, size=max(CHECKPOINTS))
     # Alg. 3, lines 4-5. `run_compiled(descend, ...)` is a fast way to call `descend(...)`.
-    mixtures = run_compiled(descend, original, minibatches, LEARNING_RATE, CHECKPOINTS)
+    mixtures = run_compiled(descend, original, minibatches, order, LEARNING_RATE, CHECKPOINTS)
     # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
     best = pick_lowest([tightest_envelope(g, cache) for g in mixtures])
     if best.log_bound <= log_bound:
@@ -295,9 +297,9 @@ Carried = tuple[Parameters, optax.OptState]  # from step to step, with the optim
 
 
 def descend(
-    g: "TruncatedMixture", minibatches: Data, rate: float, checkpoints: Sequence[int]
+    g: "TruncatedMixture", minibatches: Data, order: Array, rate: float, checkpoints: Sequence[int]
 ) -> list["TruncatedMixture"]:
-    """Take one gradient step on each minibatch, and return the mixture at each checkpoint."""
+    """Take a gradient step on minibatch i, for each i in `order`. Return g at each checkpoint."""
     # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
     initial = (g.log_weights, g.means, g.log_scales)
     optimizer = optax.adabelief(rate, eps=ADABELIEF_EPS)
@@ -306,15 +308,15 @@ def descend(
         return softmax_loss(valid_mixture(*parameters, g.box), *minibatch)
 
     # The body of the loop. It returns what the next step needs, and what to record of this one.
-    def step(carried: Carried, minibatch: Data) -> tuple[Carried, Parameters]:
+    def step(carried: Carried, i: Array) -> tuple[Carried, Parameters]:
         parameters, memory = carried
-        gradient = jax.grad(loss)(parameters, minibatch)
+        gradient = jax.grad(loss)(parameters, take_rows(minibatches, i))
         updates, memory = optimizer.update(gradient, memory)
         parameters = optax.apply_updates(parameters, updates)
         return (parameters, memory), parameters
 
     # `scan` is a `for` loop that JAX compiles whole. `path` gets a row of parameters for each step.
-    _, path = jax.lax.scan(step, (initial, optimizer.init(initial)), minibatches)
+    _, path = jax.lax.scan(step, (initial, optimizer.init(initial)), order)
     return [valid_mixture(*take_rows(path, each - 1), g.box) for each in checkpoints]
 
 
@@ -363,7 +365,8 @@ class TruncatedMixture(NamedTuple):
         log_normalizers = jnp.log(np.sqrt(2 * pi) * (cdf_high - cdf_low)) + self.log_scales
         log_peaks = self.log_weights - log_normalizers.sum(axis=1)
         z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
-        return log_peaks[:, None] - (z**2).sum(axis=1) / 2
+        # A loop over the axes is faster than `.sum(axis=1)`, for which JAX would store all of z.
+        return log_peaks[:, None] - sum(z[:, axis] ** 2 for axis in range(self.box.dim)) / 2
 
     def log_mixture(self, x: JaxArray) -> jax.Array:
         """log g(x), shape (m,)."""
@@ -373,6 +376,17 @@ class TruncatedMixture(NamedTuple):
     def log_prob(self, x: JaxArray) -> Array:
         """`log_mixture`, but fast. It gives a NumPy array, unless JAX is differentiating it."""
         return run_at_points(TruncatedMixture.log_mixture, self, x)
+
+    def rough_log_prob(self, x: JaxArray) -> jax.Array:
+        """log g(x) for x in the box. It is faster, but accurate enough only for gradient steps."""
+        # Each log-component is a quadratic, so it equals its Taylor series about any point c. One
+        # matrix product sums all these series. It loses digits where σ is tiny beside x - c.
+        c = x.mean(axis=0, keepdims=True)
+        precisions = jnp.exp(-2 * self.log_scales)
+        coefficients = [self.log_components(c), precisions * (self.means - c), -precisions / 2]
+        powers = [jnp.ones(len(x)), (x - c).T, (x - c).T ** 2]
+        log_components = jnp.hstack(coefficients) @ jnp.vstack(powers)  # (K, 1 + 2d) by (1 + 2d, m)
+        return jax.nn.logsumexp(log_components.astype(jnp.float32), axis=0)
 
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
@@ -612,7 +626,8 @@ def add_padding(g: Table, least: int = 0) -> Table:
 
 def run_compiled(function: Callable[..., list[Table]], g: Table, *others: object) -> list[Table]:
     """Call a function that makes new versions of g. JAX builds in any constant that it reads."""
-    versions = jax.device_get(jit_once(function)(add_padding(g), *others))
+    # It is slow to compile, so even a mixture of few components is padded to a whole block.
+    versions = jax.device_get(jit_once(function)(add_padding(g, COMPONENT_BLOCK), *others))
     # Each array goes back to the length that it had in g.
     return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in versions]
 
@@ -1415,9 +1430,8 @@ class Warp(NamedTuple):
     def forward(self, x: Array) -> tuple[Array, Array]:
         """y, shape (m, d), and the log-Jacobian log |det dy/dx|, shape (m,)."""
         y, log_jacobian = np.empty(x.shape), np.zeros(len(x))
-        inner = interior(self.box)
-        for axis, (low, high) in enumerate(zip(*self.box)):
-            column = x[:, axis].clip(inner.low[axis], inner.high[axis])
+        x = x.clip(*interior(self.box))
+        for axis, (column, low, high) in enumerate(zip(x.T, *self.box)):
             if np.isfinite(low) or np.isfinite(high):
                 # y = log(x - low) - log(high - x), without the term of an infinite bound.
                 log_above = np.log(column - low) if np.isfinite(low) else 0
@@ -1434,8 +1448,7 @@ class Warp(NamedTuple):
     def backward(self, y: Array) -> Array:
         """The points x (m, d) that map to y."""
         x = np.empty(y.shape)
-        for axis, (low, high) in enumerate(zip(*self.box)):
-            column = y[:, axis]
+        for axis, (column, low, high) in enumerate(zip(y.T, *self.box)):
             if np.isfinite(low) and np.isfinite(high):
                 x[:, axis] = low * special.expit(-column) + high * special.expit(column)
             elif np.isfinite(low):
@@ -1703,8 +1716,7 @@ class Run(NamedTuple):
 
 def empty_run(points: Array, log_f: Array) -> Run:
     """A run with no layers yet, so G = 0, that knows f at these points."""
-    size = len(points)
-    return Run({}, PointCache(points, log_f, np.full(size, -inf), np.full(size, inf)))
+    return Run({}, PointCache(points, log_f, np.full_like(log_f, -inf), np.full_like(log_f, inf)))
 
 
 def scatter_points(below: Stack, top: Stack, target: Target, rng: Generator) -> Run:
@@ -1927,15 +1939,11 @@ def refine_on_residual(
     y, log_jacobian = g.warp.forward(residual.points)
     n_stages, steps_in_stage, n_points = config.steps
     n_steps = n_stages * steps_in_stage
-    first_rate, last_rate = config.learning_rate
     first_beta, last_beta = config.sharpness
-    rows = rng.integers(len(y), size=(n_steps, n_points))
-    schedule = Schedule(
-        y=y.take(rows, axis=0),
-        log_residual=(residual.log_values - log_jacobian)[rows],
-        rate=np.geomspace(first_rate, last_rate, n_steps),
-        beta=np.geomspace(first_beta, max(first_beta, last_beta / y.shape[1]), n_steps),
-    )
+    minibatches = random_rows((y, residual.log_values - log_jacobian), (n_steps, n_points), rng)
+    rates = np.geomspace(*config.learning_rate, n_steps)
+    betas = np.geomspace(first_beta, max(first_beta, last_beta / y.shape[1]), n_steps)
+    schedule = Schedule(*minibatches, rates, betas)
     mixture = follow_schedule(add_padding(g.mixture, capacity), schedule)
     return Warped(g.warp, jax.device_get(mixture))
 
@@ -1996,12 +2004,6 @@ WAITING_POWER = 8  # The probes' mass is this power of the share that waits, so 
 def widen(g: Warped) -> Warped:
     log_weights, whiteners, offsets = g.mixture
     return Warped(g.warp, Gaussians(log_weights, whiteners / PROBE_WIDTH, offsets / PROBE_WIDTH))
-
-
-def choose_probe_mass(run: Run, log_time: float, config: Config) -> int:
-    """A mass that grows with the share that waits, among the points with τ up to this time."""
-    waiting = 1 - (run.n_draws() + 1) / (run.arrived_by(log_time) + 1)
-    return int(waiting**WAITING_POWER * config.probes * 1000)
 
 
 def add_probes(layer: Layer, x: Array, probe_mass: int) -> Layer:
@@ -2097,7 +2099,9 @@ def design_layer(
     layer = best_cover(previous.g, plan, box, config, rng)
     share = share_to_lay(layer.cost(), plan.residual.mass(), plan.most_mass, plan.tolerance)
     layer = layer._replace(mass=layer.mass * share)
-    probe_mass = max(previous.probe_mass, choose_probe_mass(run, plan.log_time_wanted, config))
+    # Departure 9: the probes' mass grows with the share of the arrivals that has to wait.
+    waiting = 1 - (run.n_draws() + 1) / (run.arrived_by(plan.log_time_wanted) + 1)
+    probe_mass = max(previous.probe_mass, int(waiting**WAITING_POWER * config.probes * 1000))
     if probe_mass > 0:
         nearly_uncovered = compute_residual(run, plan.log_time_wanted + PROBE_REACH).points
         layer = add_probes(layer, nearly_uncovered, probe_mass)
@@ -2303,11 +2307,6 @@ def choose_goal(n: int, start: Start, config: Config) -> int:
     return max(n, 1, config.min_draws - start.n_drawn)
 
 
-def has_enough(run: Run, n: int, goal: int, target: Target) -> bool:
-    nearly_spent = target.budget - target.n_evaluations < NEARLY_SPENT
-    return run.n_draws() >= (n if nearly_spent else goal)
-
-
 # Departure 12: a final check on new points.
 # The stack is fitted to the cached points, so the fact that it covers them proves little: that is a
 # training score. We therefore plan for a little less than the goal, and then lay a scaled copy of
@@ -2372,7 +2371,8 @@ def stacked_loop(
             check_proper(target, run, start.wide.warp)
 
         # Alg. 1, line 6: stop if there are enough draws.
-        if has_enough(run, n, goal, target):
+        nearly_spent = target.budget - target.n_evaluations < NEARLY_SPENT
+        if run.n_draws() >= (n if nearly_spent else goal):
             return
         # Give up if f has seemed for several rounds to have an uncovered pole.
         if total_mass(run.stack) > target.patience:

@@ -209,10 +209,42 @@ def test_a_constant_takes_effect_after_a_run_and_can_be_set_back(name, value, mo
 def test_the_checkpoints_are_the_mixtures_after_those_steps():
     # AdaBelief's first steps have the size of the rate over 0.9, whatever the gradient.
     x = np.linspace(-3, 3, 50)[:, None]
-    parts = np.array([x] * 3), np.array([-((x[:, 0] - 2) ** 2) / 2] * 3)
-    first, third = ers.run_compiled(ers.descend, mixture_of([1], [0], [1]), parts, 0.01, (1, 3))
+    minibatches = np.array([x, x]), -((x.T - [[-2], [2]]) ** 2) / 2  # modes at -2 and at 2
+    g, order = mixture_of([1], [0], [1]), np.array([1, 1, 1])
+    first, third = ers.run_compiled(ers.descend, g, minibatches, order, 0.01, (1, 3))
     assert first.means[0, 0] == pytest.approx(0.01 / 0.9, rel=1e-3)
     assert third.means[0, 0] > 3 * first.means[0, 0]
+
+
+@pytest.mark.parametrize("offset, unit", [(0, 1), (1e9, 1), (0, 1e-8), (0, 1e8)])
+def test_the_rough_density_and_its_gradient_match_the_exact_ones(offset, unit):
+    rng = np.random.default_rng(0)
+    box = ers.Box(offset + unit * np.array([-1, -inf, 0]), offset + unit * np.array([2, inf, inf]))
+    means, scales = offset + unit * rng.normal(size=(5, 3)), unit * rng.uniform(0.1, 2, (5, 3))
+    g = ers.equal_mixture(means, scales, box)
+    x, padded = g.draw(200, rng), ers.add_padding(g)
+    np.testing.assert_allclose(padded.rough_log_prob(x), g.log_prob(x), atol=1e-4)
+
+    def gradient(log_prob):
+        return jax.grad(lambda parameters: log_prob(ers.valid_mixture(*parameters, box), x).mean())
+
+    rough = gradient(ers.TruncatedMixture.rough_log_prob)(padded[:3])
+    exact = gradient(ers.TruncatedMixture.log_mixture)(padded[:3])
+    for ours, theirs in zip(rough, exact):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * abs(theirs).max())
+
+
+def test_the_accept_test_and_the_bound_stay_exact_where_the_rough_density_does_not():
+    g, rng = mixture_of([0.5, 0.5], [0, 1e6], [1e-3, 1e-3]), np.random.default_rng(0)
+
+    def log_f(x):
+        return np.logaddexp.reduce(stats.norm.logpdf(x, [0, 1e6], 1e-3), axis=1)
+
+    state, batch = ers.draw_and_accept(ers.State(g), log_f, 500, rng)
+    assert abs(g.rough_log_prob(batch.points) - g.log_prob(batch.points)).max() > 1
+    assert batch.accepted.all()
+    assert state.log_bound == pytest.approx(np.log(2), abs=1e-9)
+    assert ers.refine(g, batch, state.log_bound, rng).log_bound == state.log_bound
 
 
 def test_a_run_as_published_is_stored_whole_in_float64():

@@ -6,14 +6,46 @@ python benchmarks.py --help     the paper's protocol, the ablation, the peers an
 
 import argparse
 
-from studies.acceptance import acceptance, measure
-from studies.targets import BENCHMARKS, HARD, Benchmark, clutter, energy_test, peakiness, sine
+from studies.acceptance import SAMPLERS, Row, acceptance, measure
+from studies.protocol import PAPER_N, protocol
+from studies.targets import (
+    BENCHMARKS,
+    HARD,
+    Benchmark,
+    clutter,
+    energy_test,
+    is_traceable,
+    peakiness,
+    sine,
+)
 
 __all__ = ["BENCHMARKS", "Benchmark", "clutter", "energy_test", "measure", "peakiness", "sine"]
 
 QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
-# The published method is slow on these, or cannot trace them, so it must be asked for.
+# The published method is slow on these, so it must be asked for.
 SLOW_AS_PUBLISHED = {*HARD, *(f"sine-{dim}d" for dim in range(3, 8))}
+
+# Each mode, with what it measures and the options that it reads. Any other option is an error.
+TABLE_OPTIONS = ["TARGET", "-n", "--keys", "--config"]  # Without a mode, we read these.
+MODES = {
+    "--full": ("the paper's protocol and its two plots, for both samplers", TABLE_OPTIONS),
+    "--ablation": ("take out each departure in turn", ["TARGET", "-n", "--keys", "--only"]),
+    "--reach": ("how far the search finds a small mode", ["--keys", "--config"]),
+    "--needles": ("how fine a needle it finds in a box", ["--keys"]),
+    "--lost": ("how often Algorithm 2 misses a mode", ["--keys"]),
+    "--shortfall": ("the draws that the envelope misses", ["-n", "--keys"]),
+    "--liberties": ("Part I with the choices of the authors' code", ["-n", "--keys"]),
+    "--constants": ("Part I with each constant varied", ["-n", "--keys"]),
+    "--overhead": ("our cost beside plain rejection", ["-n"]),
+    "--small-runs": ("many runs of 20 draws each", ["--keys"]),
+    "--peers": ("time and memory beside other samplers", ["--keys"]),
+    "--curved": ("bent ridges beside nautilus and emcee", ["TARGET", "-n", "--keys"]),
+}
+CONFIG_HELP = (
+    "measure one sampler only. 'published' is the paper's method, ers.sample_as_published, and "
+    "'default' is ers.sample. 'paper' is not the paper's method: it is ers.sample with the "
+    "constants in ers.PAPER. With --reach, 'paper' means instead a search with no waves of scouts."
+)
 
 
 def count(text: str) -> int:
@@ -26,91 +58,122 @@ def choose_rows(names: list[str], config: str | None, full: bool) -> list[tuple[
     """The pairs of a target and a sampler to measure. The paper's method comes first."""
     rows = []
     for name in names or (BENCHMARKS if full else QUICK):
-        if not config and (full or name not in SLOW_AS_PUBLISHED):
+        if not config and is_traceable(name) and (full or name not in SLOW_AS_PUBLISHED):
             rows.append((name, "published"))
         rows.append((name, config or "default"))
     return rows
 
 
-def main(argv: list[str] | None = None) -> None:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description="Measure ers on the paper's targets.")
     parser.add_argument("names", nargs="*", metavar="TARGET", help=", ".join(BENCHMARKS | HARD))
-    parser.add_argument("-n", type=count, default=100_000, help="draws in a run (100,000)")
-    parser.add_argument("--keys", type=count, help="runs of each row")
-    parser.add_argument(
-        "--config",
-        choices=["default", "paper", "published"],
-        help="measure only ers.sample, ers.sample with ers.PAPER, or ers.sample_as_published",
-    )
-    parser.add_argument("--only", type=count, nargs="+", help="the departures to take out")
-    mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--full", action="store_true", help="the paper's protocol, for both samplers")
-    mode.add_argument("--ablation", action="store_true", help="take out each departure in turn")
-    mode.add_argument("--reach", action="store_true", help="how far the search finds a small mode")
-    mode.add_argument("--needles", action="store_true", help="how fine a needle it finds in a box")
-    mode.add_argument("--lost", action="store_true", help="how often Algorithm 2 misses a mode")
-    mode.add_argument("--shortfall", action="store_true", help="the draws that the envelope misses")
-    mode.add_argument("--liberties", action="store_true", help="Part I without a liberty or two")
-    mode.add_argument("--constants", action="store_true", help="Part I with each constant varied")
-    mode.add_argument("--overhead", action="store_true", help="our cost beside plain rejection")
-    mode.add_argument("--small-runs", action="store_true", help="many runs of 20 draws each")
-    mode.add_argument("--peers", action="store_true", help="time and memory beside other samplers")
-    mode.add_argument("--curved", action="store_true", help="bent ridges beside nautilus and emcee")
-    mode.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
-    args = parser.parse_args(argv)
+    parser.add_argument("-n", type=count, help=f"draws in a run ({PAPER_N:,})")
+    parser.add_argument("--keys", type=count, help="runs of each row, one for each seed")
+    parser.add_argument("--config", choices=SAMPLERS, help=CONFIG_HELP)
+    parser.add_argument("--only", type=count, nargs="+", help="the departures for --ablation")
+    modes = parser.add_mutually_exclusive_group()
+    for flag, (purpose, options) in MODES.items():
+        text = f"{purpose} (takes {', '.join(options)})"
+        modes.add_argument(flag, dest="mode", action="store_const", const=flag, help=text)
+    modes.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
+    return parser
+
+
+def find_mistake(args: argparse.Namespace) -> str:
+    """Why these arguments do not go together, or "" if they do."""
     if unknown := set(args.names) - {*BENCHMARKS, *HARD}:
-        parser.error(f"no such target: {', '.join(sorted(unknown))}")
+        return f"no such target: {', '.join(sorted(unknown))}"
+    given = {
+        "TARGET": args.names,
+        "-n": args.n,
+        "--keys": args.keys,
+        "--config": args.config,
+        "--only": args.only,
+    }
+    options = MODES[args.mode][1] if args.mode else TABLE_OPTIONS
+    for option, value in given.items():
+        if value and option not in options:
+            mode = args.mode or "the default table"
+            return f"{mode} does not use {option}. It takes only {', '.join(options)}."
+    if args.config == "published":
+        if args.mode == "--reach":
+            return "--reach measures the search of ers.sample. For the published one, use --lost."
+        if in_numpy := [name for name in args.names if not is_traceable(name)]:
+            return f"the published method needs a JAX function, and {in_numpy[0]} is in NumPy."
+    if args.only:
+        from studies.ablation import departures
+
+        if max(args.only) > len(departures()):
+            return f"--only takes the numbers of departures, from 1 to {len(departures())}."
+    if args.mode == "--curved":
+        from studies.curved import PLANAR
+
+        if not set(args.names) <= set(PLANAR):
+            return f"--curved takes only the unbounded targets in 2-D: {', '.join(PLANAR)}."
+    return ""
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = make_parser()
+    args = parser.parse_args(argv)
+    if mistake := find_mistake(args):
+        parser.error(mistake)
+    n = args.n or PAPER_N
+    # Each study is imported only if it runs, so that a timed child process loads no more than it
+    # needs.
     if args.child:
         from studies.timing import child
 
         child(*args.child)
-    elif args.peers:
+    elif args.mode == "--peers":
         from studies.timing import peers
 
         peers(args.keys or 3)
-    elif args.curved:
+    elif args.mode == "--curved":
         from studies.curved import curved
 
-        curved(args.names or ["banana", "rosenbrock", "ring"], args.n, args.keys or 1)
-    elif args.shortfall:
+        curved(args.names or ["banana", "rosenbrock", "ring"], n, args.keys or 1)
+    elif args.mode == "--shortfall":
         from studies.shortfall import shortfall
 
-        shortfall(args.n, args.keys or 5)
-    elif args.liberties:
+        shortfall(n, args.keys or 5)
+    elif args.mode == "--liberties":
         from studies.liberties import liberties
 
-        liberties(args.n, args.keys or 3)
-    elif args.constants:
+        liberties(n, args.keys or 3)
+    elif args.mode == "--constants":
         from studies.constants import constants
 
-        constants(args.n, args.keys or 1)
-    elif args.overhead:
+        constants(n, args.keys or 1)
+    elif args.mode == "--overhead":
         from studies.overhead import overhead
 
-        overhead(args.n)
-    elif args.small_runs:
+        overhead(n)
+    elif args.mode == "--small-runs":
         from studies.small_runs import small_runs
 
         small_runs(args.keys or 50)
-    elif args.needles:
+    elif args.mode == "--needles":
         from studies.search import needles
 
         needles(args.keys or 10)
-    elif args.lost:
+    elif args.mode == "--lost":
         from studies.search import lost_modes
 
         lost_modes(args.keys or 100)
-    elif args.reach:
+    elif args.mode == "--reach":
         from studies.search import reach
 
         reach(args.keys or 20, scouting=args.config != "paper")
-    elif args.ablation:
+    elif args.mode == "--ablation":
         from studies.ablation import ablation
 
-        ablation(args.names, args.n, args.keys or 5, args.only)
+        ablation(args.names, n, args.keys or 5, args.only)
+    elif args.mode == "--full":
+        protocol(choose_rows(args.names, args.config, full=True), args.n, args.keys)
     else:
-        rows = choose_rows(args.names, args.config, args.full)
-        acceptance(rows, args.n, args.keys or (10 if args.full else 1))
+        pairs = choose_rows(args.names, args.config, full=False)
+        acceptance([Row(name, config, n, args.keys or 1) for name, config in pairs])
 
 
 if __name__ == "__main__":

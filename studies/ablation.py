@@ -21,7 +21,7 @@ from studies.acceptance import (
     trouble,
 )
 from studies.tables import print_head, print_row
-from studies.targets import Array, named
+from studies.targets import Array, is_traceable, named
 
 
 class Departure(NamedTuple):
@@ -77,7 +77,7 @@ def departures() -> list[Departure]:
         Departure("5 full covariances", "banana", diagonal),
         Departure("6 the stack", "banana", {}, n=10_000),
         Departure("7 sharp steps", "sine-2d", as_in_paper("sharpness", "learning_rate")),
-        Departure("8 patches", "hyperbola", {"grow": False}),
+        Departure("8 patches", "two-decays", {"grow": False}),
         Departure("9 probes", "rosenbrock", {"probes": 0}),
         Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
         Departure("11 least draws", "spike", {"min_draws": 0}, n=200),
@@ -132,6 +132,9 @@ def ablation(names: list[str], n: int, keys: int, only: list[int] | None) -> Non
             usual = with_all(*settings)
             without = partial(measure_without, departure.undo, *settings)
             if not departure.undo:  # The stack is the loop, so only Part I can stand in for it.
+                if not is_traceable(name):
+                    print_row(departure.label, name, "skipped: Part I needs a JAX function")
+                    continue
                 without = partial(measure_as_published, named(name), size)
             runs = repeat(name, keys, without)
             ratio = np.median(runs.seconds) / np.median(usual.seconds)

@@ -1,10 +1,9 @@
-"""Acceptance rates and fit tests: `python benchmarks.py`, and with `--full`."""
+"""Acceptance rates and fit tests: `python benchmarks.py`."""
 
 import math
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,11 +17,14 @@ if TYPE_CHECKING:
     from ers import Config
 
 WRONG = 1e-4  # A run is wrong if its fit test gives a lower p-value.
-LEGEND = """\
-Each run makes {n:,} draws. sample_as_published is the paper's method, and sample extends it.
-"Accepted" is draws divided by all evaluations of the density. The fit test compares the draws with
-the exact distribution, and calls them wrong if p < {wrong}.
+SAMPLERS = {"published": "sample_as_published", "default": "sample", "paper": "sample with PAPER"}
+WIDE_COLUMNS = {"sampler": 19, "the draws are": 18}
+LEGEND = f"""\
+sample_as_published is the paper's method, and sample extends it. "Accepted" is draws divided by all
+evaluations of the density. The fit test compares the draws with the exact distribution, and calls
+them wrong if p < {WRONG}. A false accept is a draw that a later bound would have rejected.
 """
+LEGEND_FOR_SEEDS = "Over the seeds, we give the least p and the range of the false accepts.\n"
 
 
 class Measurement(NamedTuple):
@@ -71,18 +73,22 @@ def measure(
     return Measurement(result.acceptance_rate, p_value, seconds, loud)
 
 
-def measure_as_published(benchmark: Benchmark, n: int, key: int) -> Measurement:
-    """Run ers.sample_as_published once."""
+def run_as_published(benchmark: Benchmark, n: int, key: int) -> tuple[Measurement, int]:
+    """Run ers.sample_as_published once. Return the count of its false accepts too."""
     import ers
 
-    arguments = {name: each for name, each in benchmark.domain.items() if name != "vectorized"}
     began = time.perf_counter()
     try:
-        run = ers.sample_as_published(benchmark.log_density, n, key=key, **arguments)
+        run = ers.sample_as_published(benchmark.log_density, n, key=key, **benchmark.domain)
     except ers.SamplingError:
-        return Measurement(0, math.nan, time.perf_counter() - began, loud=True)
+        return Measurement(0, math.nan, time.perf_counter() - began, loud=True), 0
     seconds = time.perf_counter() - began
-    return Measurement(run.acceptance_rate, benchmark.fit_test(run.samples), seconds, loud=False)
+    p_value = benchmark.fit_test(run.samples)
+    return Measurement(run.acceptance_rate, p_value, seconds, loud=False), run.false_accepts()
+
+
+def measure_as_published(benchmark: Benchmark, n: int, key: int) -> Measurement:
+    return run_as_published(benchmark, n, key)[0]
 
 
 def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurements:
@@ -104,20 +110,44 @@ def trouble(runs: Measurements) -> str:
     return ", ".join(f"{count:.0f} {what}" for count, what in counts if count)
 
 
-Sampler = Callable[[Benchmark, int, int], Measurement]  # from a target, n and a seed
+class Row(NamedTuple):
+    """What to measure for one row of the table."""
+
+    name: str  # of the target
+    config: str  # a key of SAMPLERS
+    n: int
+    keys: int
 
 
-def judge(sampler: Sampler, name: str, n: int, keys: int) -> tuple[Measurements, str]:
+class Outcome(NamedTuple):
+    """A row with its measurements."""
+
+    row: Row
+    runs: Measurements
+    false_accepts: list[int]  # for each seed, or empty if the sampler can have none
+    verdict: str  # whether the draws were right, in words
+
+
+def judge(row: Row) -> Outcome:
     """Run a sampler once for each seed, and say in words whether its draws were right."""
-    benchmark = named(name)
-    lost = []
+    import ers
+
+    lost, false_accepts = [], []
 
     def fit_test(draws: Array) -> float:
-        p_value = benchmark.fit_test(draws)
-        lost.append(p_value < WRONG and lacks_a_mode(name, draws))
+        p_value = named(row.name).fit_test(draws)
+        lost.append(p_value < WRONG and lacks_a_mode(row.name, draws))
         return p_value
 
-    runs = repeat(name, keys, partial(sampler, benchmark._replace(fit_test=fit_test), n))
+    def run(key: int) -> Measurement:
+        benchmark = named(row.name)._replace(fit_test=fit_test)
+        if row.config != "published":
+            return measure(benchmark, row.n, key, ers.PAPER if row.config == "paper" else None)
+        measurement, count = run_as_published(benchmark, row.n, key)
+        false_accepts.append(count)
+        return measurement
+
+    runs = repeat(row.name, row.keys, run)
     counts = {
         "wrong": is_wrong(runs).sum(),
         "lost a mode": sum(lost),
@@ -125,34 +155,45 @@ def judge(sampler: Sampler, name: str, n: int, keys: int) -> tuple[Measurements,
         "not tested": np.isnan(runs.p_value).sum(),
     }
     faults = [what for what, count in counts.items() if count]
-    if keys > 1:
-        faults = [f"{what} on {counts[what]:.0f} of {keys}" for what in faults]
-    return runs, ", ".join(faults) or "right"
+    if row.keys > 1:
+        faults = [f"{what} on {counts[what]:.0f} of {row.keys}" for what in faults]
+    return Outcome(row, runs, false_accepts, ", ".join(faults) or "right")
 
 
-def acceptance(rows: list[tuple[str, str]], n: int, keys: int) -> None:
-    """Print a row for each pair of a target's name and a value of `--config`."""
-    import ers
-
-    samplers: dict[str, tuple[str, Sampler]] = {
-        "published": ("sample_as_published", measure_as_published),
-        "default": ("sample", measure),
-        "paper": ("sample with PAPER", partial(measure, config=ers.PAPER)),
+def cells(outcome: Outcome) -> dict[str, str]:
+    """The text under each heading."""
+    row, runs, false_accepts, verdict = outcome
+    spread = f" ± {100 * runs.rate.std():.2f}" if row.keys > 1 else ""
+    in_paper = named(row.name).published
+    least_and_most = sorted({min(false_accepts), max(false_accepts)}) if false_accepts else []
+    return {
+        "target": row.name,
+        "sampler": SAMPLERS[row.config],
+        "n × seeds": f"{row.n:,} × {row.keys}",
+        "accepted here, %": f"{100 * runs.rate.mean():.2f}{spread}",
+        "worst seed, %": f"{100 * runs.rate.min():.2f}",
+        "in the paper, %": f"{100 * in_paper:.1f}" if in_paper else "not given",
+        "fit test p": f"{runs.p_value.min():.2g}",
+        "false accepts": " to ".join(f"{count:,}" for count in least_and_most) or "-",
+        "seconds": f"{np.median(runs.seconds):.1f}",
+        "the draws are": verdict,
     }
-    print(LEGEND.format(n=n, wrong=WRONG))
-    spread = ["worst seed, %"] if keys > 1 else []
-    fit = "least fit test p" if keys > 1 else "fit test p"
-    head = ["target", "sampler".ljust(19), "accepted here, %", *spread, "in the paper, %", fit]
-    head += ["seconds", "the draws are".ljust(18)]
-    print_head(*head)
-    for name, config in rows:
-        label, sampler = samplers[config]
-        runs, verdict = judge(sampler, name, n, keys)
-        rates = [f"{100 * runs.rate.mean():.2f}"]
-        if keys > 1:
-            rates = [f"{rates[0]} ± {100 * runs.rate.std():.2f}", f"{100 * runs.rate.min():.2f}"]
-        in_paper = named(name).published
-        rates.append(f"{100 * in_paper:.1f}" if in_paper else "not given")
-        figures = f"{runs.p_value.min():.2g}", f"{np.median(runs.seconds):.1f}"
-        widths = [max(WIDTH, len(heading)) for heading in head]
-        print_row(name, label, *rates, *figures, verdict, widths=widths)
+
+
+def acceptance(rows: list[Row]) -> list[Outcome]:
+    """Measure each row, and print it."""
+    sizes = {(row.n, row.keys) for row in rows}
+    has_seeds = any(row.keys > 1 for row in rows)
+    head = ["target", "sampler", *(["n × seeds"] if len(sizes) > 1 else []), "accepted here, %"]
+    head += ["worst seed, %"] if has_seeds else []
+    head += ["in the paper, %", "fit test p", "false accepts", "seconds", "the draws are"]
+    widths = [max(WIDTH, len(heading), WIDE_COLUMNS.get(heading, 0)) for heading in head]
+    if len(sizes) == 1:
+        print(f"Each run makes {rows[0].n:,} draws.")
+    print(LEGEND + (LEGEND_FOR_SEEDS if has_seeds else ""))
+    print_head(*map(str.ljust, head, widths))
+    outcomes = []
+    for row in rows:
+        outcomes.append(judge(row))
+        print_row(*map(cells(outcomes[-1]).get, head), widths=widths)
+    return outcomes

@@ -7,10 +7,12 @@ import numpy as np
 
 import ers
 from studies.tables import print_head, print_row
-from studies.targets import LogDensity, named
+from studies.targets import BENCHMARKS, HARD, LogDensity, named
 
 # Nautilus needs a box. This one holds all but 1e-9 of the mass.
 PRIOR_BOX = np.array([[-8.0, -8], [8, 40]])
+# The targets that fit in it have two axes, and no bounds of their own.
+PLANAR = [name for name, each in (BENCHMARKS | HARD).items() if each.domain == {"dim": 2}]
 
 
 def effective_with_nautilus(log_density: LogDensity, n: int, key: int) -> float:

@@ -1,65 +1,67 @@
-"""What two liberties of Part I are worth: `python benchmarks.py --liberties`.
+"""Why we accept more than the paper does: `python benchmarks.py --liberties`.
 
-Each row takes one liberty out of the gradient step, on peakiness-20.
+Each row runs a copy of Part I on peakiness-20, with one more choice of the authors' code.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from pathlib import Path
+from types import ModuleType
 from unittest import mock
 
-import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 
 import ers
-from ers import Box, Carried, Data, Parameters, TruncatedMixture
-from studies.acceptance import measure_as_published, repeat, trouble
+from studies.acceptance import Outcome, Row, cells, judge
 from studies.tables import print_head, print_row
-from studies.targets import named
 
-LEAST = 1e-6  # for a weight or a variance that a plain step would make negative
+# An edit is a piece of Part I's text, and what takes its place.
+Edit = tuple[str, str]
+NO_SECOND_REFIT_RULE = (" or np.log(n_accepted) > 2 * n_components", "")
+MEANS_IN_THE_BOX = ("box.low - 5 * scales, box.high + 5 * scales", "box.low, box.high")
+NO_TRUNCATED_MASS = ("np.sqrt(2 * pi) * (cdf_high - cdf_low)", "np.sqrt(2 * pi)")
+
+VARIANTS = {
+    "ours": [NO_SECOND_REFIT_RULE],
+    "means stay in the box": [NO_SECOND_REFIT_RULE, MEANS_IN_THE_BOX],
+    "and g ignores truncation": [NO_SECOND_REFIT_RULE, MEANS_IN_THE_BOX, NO_TRUNCATED_MASS],
+}
 
 
-def descend_plainly(
-    g: TruncatedMixture, minibatches: Data, rate: float, checkpoints: Sequence[int]
-) -> list[TruncatedMixture]:
-    """As `ers.descend`, but the steps are in w and Σ themselves, as Algorithm 3 is written."""
-    optimizer = optax.adabelief(rate, eps=ers.ADABELIEF_EPS)
-    is_padding = g.log_weights == -jnp.inf
+def edited_part_one(edits: list[Edit]) -> ModuleType:
+    """A new module, so that JAX cannot reuse anything that it compiled before the edits."""
+    source = Path(ers.__file__).read_text("utf-8").partition("# ==== Part II:")[0]
+    for old, new in edits:
+        if source.count(old) != 1:
+            raise LookupError(f"Part I of ers.py should have {old!r} exactly once.")
+        source = source.replace(old, new)
+    module = ModuleType("edited_part_one")
+    exec(source, vars(module))
+    return module
 
-    def in_logs(plain: Parameters) -> Parameters:
-        weights, means, variances = plain
-        log_weights = jnp.where(is_padding, -jnp.inf, jnp.log(weights.clip(LEAST)))
-        return log_weights, means, jnp.log(variances.clip(LEAST)) / 2
 
-    def loss(plain: Parameters, minibatch: Data) -> jax.Array:
-        return ers.softmax_loss(ers.valid_mixture(*in_logs(plain), g.box), *minibatch)
+def typical_mean(g: ers.TruncatedMixture) -> float:
+    """The weighted median of μ / σ over the components. Below zero, μ is outside the half-line."""
+    ratios, weights = np.ravel(g.means / np.exp(g.log_scales)), np.exp(g.log_weights)
+    return float(np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf"))
 
-    def step(carried: Carried, minibatch: Data) -> tuple[Carried, Parameters]:
-        (log_weights, means, log_scales), memory = carried
-        plain = (jax.nn.softmax(log_weights), means, jnp.exp(2 * log_scales))
-        updates, memory = optimizer.update(jax.grad(loss)(plain, minibatch), memory)
-        parameters = in_logs(optax.apply_updates(plain, updates))
-        return (parameters, memory), parameters
 
-    _, path = jax.lax.scan(step, (g[:3], optimizer.init(g[:3])), minibatches)
-    return [ers.valid_mixture(*ers.take_rows(path, each - 1), g.box) for each in checkpoints]
+def run_variant(edits: list[Edit], n: int, keys: int) -> tuple[Outcome, list[float]]:
+    """The measurements, and for each seed the typical mean of its last g."""
+    part_one, means = edited_part_one(edits), []
+
+    def sample_as_published(*arguments: object, **options: object) -> ers.PublishedResult:
+        result = part_one.sample_as_published(*arguments, **options)
+        means.append(typical_mean(result.history[-1].proposal))
+        return result
+
+    with mock.patch.object(ers, "sample_as_published", sample_as_published):
+        return judge(Row("peakiness-20", "published", n, keys)), means
 
 
 def liberties(n: int, keys: int) -> None:
-    descend = ers.descend
-
-    def descend_uncut(
-        g: TruncatedMixture, minibatches: Data, rate: float, checkpoints: Sequence[int]
-    ) -> list[TruncatedMixture]:
-        uncut = g._replace(box=Box(g.box.low - jnp.inf, g.box.high + jnp.inf))
-        refined = descend(uncut, minibatches, rate, checkpoints)
-        return [ers.valid_mixture(*each[:3], g.box) for each in refined]
-
-    steps = {"steps in w and Σ": descend_plainly, "loss ignores truncation": descend_uncut}
-    print_head("without a liberty", "accepted %", "worst seed %", "trouble")
-    for label, step in steps.items():
-        with mock.patch.object(ers, "descend", step):
-            runs = repeat(label, keys, partial(measure_as_published, named("peakiness-20"), n))
-        mean = f"{100 * runs.rate.mean():.1f} ± {100 * runs.rate.std():.1f}"
-        print_row(label, mean, f"{100 * runs.rate.min():.1f}", trouble(runs) or "none")
+    shown = ["accepted here, %", "fit test p", "false accepts", "the draws are"]
+    head = ["Part I".ljust(max(map(len, VARIANTS))), "typical μ / σ", *shown]
+    print_head(*head)
+    for label, edits in VARIANTS.items():
+        outcome, means = run_variant(edits, n, keys)
+        figures = map(cells(outcome).get, shown)
+        print_row(label, f"{np.median(means):.1f}", *figures, widths=map(len, head))

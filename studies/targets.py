@@ -265,6 +265,42 @@ def comb(teeth: int) -> Benchmark:
     return Benchmark(log_density, {"low": 0, "high": teeth}, lambda: log_z, fit_test)
 
 
+def two_decays() -> Benchmark:
+    """A fit of a exp(-t / s) + b exp(-t / r) to noisy data: two thin, bent ridges in (a, b, s, r).
+
+    Given the lifetimes s and r, the amplitudes a and b are normal. So a grid in two axes will do.
+    """
+    times, noise, prior, shortest, longest = np.linspace(0.4, 10, 100), 0.1, 10, 0.1, 20
+    data = 5 * np.exp(-times / 1.5) - 7 * np.exp(-times / 8)
+    data += np.random.default_rng(0).normal(0, noise, len(times))
+    grid = np.geomspace(shortest, longest, 2000)
+
+    def log_density(x: Array) -> Array:
+        errors = (x[..., :2, None] * exp(-times / x[..., 2:, None])).sum(-2) - data
+        return -(((errors / noise) ** 2).sum(-1) + ((x[..., :2] / prior) ** 2).sum(-1)) / 2
+
+    def amplitudes_given(lifetimes: Array) -> tuple[Array, Array]:
+        """L (m, 2, 2) and c (m, 2), such that Lᵀ (a, b) - c is standard normal."""
+        curves = np.exp(-times / lifetimes[:, :, None]) / noise
+        roots = np.linalg.cholesky(curves @ curves.transpose(0, 2, 1) + np.eye(2) / prior**2)
+        return roots, np.linalg.solve(roots, curves @ data[:, None] / noise)[..., 0]
+
+    def log_margin_at(s: float) -> float:
+        roots, offsets = amplitudes_given(np.c_[np.full_like(grid, s), grid])
+        log_f = ((offsets**2).sum(1) - data @ data / noise**2) / 2 - np.log(np.linalg.det(roots))
+        return integrate(grid, log_f)[0] + math.log(math.tau)
+
+    margin = cache(lambda: integrate(grid, np.array([log_margin_at(s) for s in grid])))
+
+    def fit_test(x: Array) -> float:
+        roots, offsets = amplitudes_given(x[:, 2:])
+        normals = np.einsum("mij,mi->mj", roots, x[:, :2]) - offsets
+        return ks_test([*special.ndtr(normals).T, *margin()[1](x[:, 2:]).T])
+
+    low, high = [-math.inf] * 2 + [shortest] * 2, [math.inf] * 2 + [longest] * 2
+    return Benchmark(log_density, {"low": low, "high": high}, lambda: margin()[0], fit_test)
+
+
 # The paper's targets have no heavy tail, pole, ridge or hidden mode. These do.
 HARD = {
     "cauchy": Benchmark(
@@ -299,6 +335,7 @@ HARD = {
     ),
     "hyperbola": hyperbola(),
     "funnel": funnel(),
+    "two-decays": two_decays(),
     "ring": Benchmark(
         lambda x: -50 * ((x**2).sum(-1) ** 0.5 - 5) ** 2,
         {"dim": 2},
@@ -337,6 +374,11 @@ def logistic(rows: int) -> Benchmark:
         return ks_test(special.ndtr((x - mode) @ root).T)
 
     return Benchmark(log_density, {"dim": 2}, log_normalizer, fit_test)
+
+
+def is_traceable(name: str) -> bool:
+    """Whether JAX can trace the target, as the published method requires."""
+    return not named(name).domain.get("vectorized")
 
 
 def named(name: str) -> Benchmark:

@@ -1,9 +1,11 @@
 """What is promised of ers.py as a file."""
 
-import ast
+import builtins
+import itertools
 import re
 import shutil
 import subprocess
+import symtable
 import sys
 import tomllib
 from pathlib import Path
@@ -43,10 +45,25 @@ def test_the_package_takes_its_version_from_the_file():
     assert f'__version__ = "{ers.__version__}"' in PARTS[0]
 
 
+def globals_read_in(scope):
+    """The global names that a scope reads, with those of all the scopes inside it."""
+    symbols = scope.get_symbols()
+    names = {each.get_name() for each in symbols if each.is_global() and each.is_referenced()}
+    return names.union(*map(globals_read_in, scope.get_children()))
+
+
+def undefined_names(source):
+    module = symtable.symtable(source, "ers.py", "exec")
+    defined = {each.get_name() for each in module.get_symbols() if each.is_local()}
+    return globals_read_in(module) - defined - set(dir(builtins))
+
+
 def test_each_part_uses_only_what_stands_above_it():
-    trees = [ast.parse(part) for part in PARTS]
-    assert len(trees) == 3
-    for i, tree in enumerate(trees):
-        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        below = {getattr(node, "name", "") for later in trees[i + 1 :] for node in later.body}
-        assert {name for name in used & below if name[0].isupper() or "_" in name} == set()
+    assert len(PARTS) == 3
+    for parts_so_far in itertools.accumulate(PARTS):
+        assert undefined_names(parts_so_far) == set()
+
+
+@pytest.mark.parametrize("name", ["NEAREST", "climb", "sample", "norm", "Config", "Stack"])
+def test_that_check_sees_any_kind_of_name_from_a_later_part(name):
+    assert undefined_names(f"{PARTS[0]}\ndef planted():\n    return {name}") == {name}

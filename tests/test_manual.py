@@ -11,7 +11,7 @@ import pytest
 import benchmarks
 import ers
 from fit_tests import assert_fits, assert_uniform
-from studies import ablation, constants, overhead, targets, timing
+from studies import ablation, constants, liberties, overhead, targets, timing
 from test_ers import modes_at_the_start
 
 ROOT = Path(__file__).parents[1]
@@ -47,11 +47,6 @@ def test_the_studies_do_not_import_the_command():
     assert not any(re.search(r"^\s*(import|from) benchmarks", each, re.M) for each in sources)
 
 
-def test_the_released_names_of_the_command_work():
-    assert benchmarks.measure(benchmarks.peakiness(5), 5000, 0).rate > 0.7
-    assert all(hasattr(benchmarks, name) for name in benchmarks.__all__)
-
-
 def test_the_default_table_has_both_samplers_beside_the_papers_figure(capsys):
     benchmarks.main(["peakiness-20", "-n", "4000"])
     table = capsys.readouterr().out
@@ -67,6 +62,7 @@ def test_the_published_method_runs_on_the_three_benchmarks_and_elsewhere_on_requ
     assert published == {"peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"}
     assert benchmarks.choose_rows(["ring"], None, full=False) == [("ring", "default")]
     assert benchmarks.choose_rows(["ring"], "published", full=False) == [("ring", "published")]
+    assert benchmarks.choose_rows(["rugged"], None, full=True) == [("rugged", "default")]
     assert ("sine-7d", "published") in benchmarks.choose_rows([], None, full=True)
 
 
@@ -91,10 +87,34 @@ def test_the_ablation_takes_a_departure_out(capsys):
 
 
 @pytest.mark.slow
-def test_the_study_of_liberties_runs_part_one_with_each_step(capsys):
-    benchmarks.main(["--liberties", "-n", "2000", "--keys", "1"])
-    plain, uncut = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
-    assert plain != uncut  # The key is the same, so only the step can part them.
+def test_the_patches_are_taken_out_on_a_target_that_needs_them(capsys):
+    benchmarks.main(["--ablation", "--only", "8", "-n", "20000", "--keys", "1"])
+    with_them, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
+    assert float(with_them) > 2 * float(without)
+
+
+def test_each_variant_of_part_one_has_the_authors_choices_that_it_names(float64):
+    half_line, at_zero = ers.Box(np.zeros(1), np.full(1, np.inf)), np.zeros((1, 1))
+    means, densities = [], []
+    for edits in liberties.VARIANTS.values():
+        part_one = liberties.edited_part_one(edits)
+        box = part_one.Box(*half_line)
+        means.append(liberties.typical_mean(part_one.equal_mixture(at_zero - 9, 1, box)))
+        densities.append(np.exp(part_one.equal_mixture(at_zero, 1, box).log_prob(at_zero)[0]))
+    assert means == [-5, 0, 0]
+    assert densities == pytest.approx(np.array([2, 2, 1]) / np.sqrt(2 * np.pi))
+
+
+def test_an_edit_that_no_longer_fits_part_one_is_an_error():
+    with pytest.raises(LookupError, match="no such line"):
+        liberties.edited_part_one([("no such line", "")])
+
+
+@pytest.mark.slow
+def test_the_study_of_liberties_shows_that_ignoring_truncation_is_wrong(capsys):
+    benchmarks.main(["--liberties", "-n", "20000", "--keys", "1"])
+    verdicts = re.findall(r"\| (right|wrong) ", capsys.readouterr().out)
+    assert verdicts == ["right", "right", "wrong"]
 
 
 def test_the_study_of_constants_halves_a_value_or_a_rise():

@@ -73,6 +73,28 @@ def test_a_pickle_opens_whole(version, name, stored_again):
     assert "n_evaluations" in repr(result)
 
 
+@pytest.mark.parametrize("stored_again", [False, True])
+def test_a_published_result_opens_whole(stored_again, float64):
+    result = pickle.loads((DATA / "published_version_1.pickle").read_bytes())
+    then = np.load(DATA / "published_version_1.npz")
+    if stored_again:
+        result = pickle.loads(pickle.dumps(result))
+    assert type(result) is ers.PublishedResult and len(result) == 4
+    for figure in MAKER["PUBLISHED_FIGURES"]:
+        np.testing.assert_array_equal(getattr(result, figure), then[figure])
+    np.testing.assert_array_equal([each[1:] for each in result.history], then["history"])
+    log_g = [each.proposal.log_prob(then["points"]) for each in result.history]
+    np.testing.assert_allclose(log_g, then["log_g"], rtol=1e-9, atol=1e-9)
+    assert result.false_accepts() == then["false_accepts"] > 0
+
+
+def test_a_new_published_result_is_stored_in_format_1():
+    format_1 = (DATA / "published_version_1.pickle").read_bytes()
+    result = ers.sample_as_published(lambda x: -x, 10, low=0, high=1)
+    assert classes_in(pickle.dumps(result)) == classes_in(format_1)
+    assert vars(result).keys() == vars(pickle.loads(format_1)).keys()
+
+
 @pytest.mark.slow
 @each_case
 def test_a_pickle_resumes(version, name):

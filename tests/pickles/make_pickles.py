@@ -6,6 +6,8 @@ FramedBlend, and in version 3 a stack.
 
 Each `.pickle` is a Result. The `.npz` beside it holds what that release read from the Result: its
 fields, and the log-density of each round's proposal at some points.
+
+With `published` in place of a number, it writes a PublishedResult instead. Version 1 is a96f151.
 """
 
 import pickle
@@ -13,6 +15,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 import ers
@@ -27,6 +30,7 @@ FIGURES = [
     "n_revoked",
     "log_bound",
 ]
+PUBLISHED_FIGURES = ["samples", "n_evaluations", "acceptance_rate", "log_limits"]
 
 
 def bounded(x: np.ndarray) -> np.ndarray:
@@ -64,8 +68,28 @@ STORED = {
     3: ["bounded", "slanted"],
 }
 
-if __name__ == "__main__":
-    version = int(sys.argv[1])
+
+def write_published_result() -> None:
+    """A run on the paper's sine product, which has some false accepts."""
+    result = ers.sample_as_published(
+        lambda x: jnp.log(1 - jnp.cos(4 * np.pi * x)).sum(), 3000, low=[0, 0], high=[1, 1]
+    )
+    points = result.samples[:50]
+    path = Path(__file__).with_name("published_version_1")
+    path.with_suffix(".pickle").write_bytes(pickle.dumps(result))
+    with ers.float64():
+        log_g = [each.proposal.log_prob(points) for each in result.history]
+    np.savez_compressed(
+        path,
+        points=points,
+        log_g=log_g,
+        history=[each[1:] for each in result.history],
+        false_accepts=result.false_accepts(),
+        **{figure: getattr(result, figure) for figure in PUBLISHED_FIGURES},
+    )
+
+
+def write_results(version: int) -> None:
     for name in STORED[version]:
         log_density, domain = CASES[name]
         config = replace(ers.PAPER if name == "paper_config" else ers.Config(), min_draws=2000)
@@ -82,3 +106,10 @@ if __name__ == "__main__":
             history=[each[1:] for each in result.history],
             **{figure: getattr(result, figure) for figure in FIGURES},
         )
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "published":
+        write_published_result()
+    else:
+        write_results(int(sys.argv[1]))

@@ -1,0 +1,153 @@
+"""The released names and flags, the errors of benchmarks.py, and the plan and picture of --full."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib import image
+
+import benchmarks
+import ers
+from studies import acceptance, picture, protocol
+from studies.acceptance import Measurements, Outcome, Row
+
+# A command line for each released mode, the study that it runs, and the arguments that this gets.
+RELEASED_MODES = [
+    ("--ablation ring -n 2e3 --keys 4 --only 12", "ablation.ablation", (["ring"], 2000, 4, [12])),
+    ("--reach --keys 4 --config paper", "search.reach", (4, False)),
+    ("--reach --config default", "search.reach", (20, True)),
+    ("--needles --keys 4", "search.needles", (4,)),
+    ("--lost --keys 4", "search.lost_modes", (4,)),
+    ("--shortfall -n 2e3 --keys 4", "shortfall.shortfall", (2000, 4)),
+    ("--liberties -n 2e3 --keys 4", "liberties.liberties", (2000, 4)),
+    ("--constants", "constants.constants", (100_000, 1)),
+    ("--overhead -n 2e3", "overhead.overhead", (2000,)),
+    ("--small-runs --keys 4", "small_runs.small_runs", (4,)),
+    ("--peers --keys 4", "timing.peers", (4,)),
+    ("--curved ring -n 2e3 --keys 4", "curved.curved", (["ring"], 2000, 4)),
+    ("--child ers sine-1d 10 0", "timing.child", ("ers", "sine-1d", "10", "0")),
+]
+
+
+def test_the_released_names_of_the_sampler():
+    released = ["PAPER", "Config", "Result", "SamplingError", "SamplingWarning", "sample"]
+    assert ers.__all__ == [*released, "sample_as_published"]
+    assert all(hasattr(ers, name) for name in ers.__all__)
+
+
+def test_the_released_names_of_the_command_work():
+    released = ["BENCHMARKS", "Benchmark", "clutter", "energy_test", "measure", "peakiness", "sine"]
+    assert benchmarks.__all__ == released
+    assert all(hasattr(benchmarks, name) for name in released)
+    rate, _, _, loud = benchmarks.measure(benchmarks.peakiness(5), 5000, 0)
+    assert rate > 0.7 and not loud
+
+
+@pytest.mark.parametrize("line, study, arguments", RELEASED_MODES)
+def test_a_released_mode_reaches_its_study(line, study, arguments, monkeypatch):
+    calls = []
+    monkeypatch.setattr(f"studies.{study}", lambda *a, **named: calls.append((*a, *named.values())))
+    benchmarks.main(line.split())
+    assert calls == [arguments]
+
+
+@pytest.fixture
+def measured(monkeypatch, tmp_path):
+    """The rows that the command asks for. Each gets made-up figures, and is not run."""
+    rows = []
+
+    def judge(row):
+        rows.append(row)
+        return made_up(row, np.full(row.keys, 0.5))
+
+    monkeypatch.setattr(acceptance, "judge", judge)
+    monkeypatch.chdir(tmp_path)
+    return rows
+
+
+def made_up(row, rates):
+    ones = np.ones(len(rates))
+    return Outcome(row, Measurements(np.array(rates), ones, ones, 0 * ones), [], "right")
+
+
+@pytest.mark.parametrize("mode", ["", "--full"])
+@pytest.mark.parametrize("config", ["default", "paper", "published"])
+def test_the_released_options_of_the_tables(mode, config, measured):
+    benchmarks.main(f"{mode} sine-7d -n 2e3 --keys 4 --config {config}".split())
+    assert measured == [Row("sine-7d", config, 2000, 4)]
+
+
+@pytest.mark.parametrize(
+    "line, cause",
+    [
+        ("--only 2", "the default table does not use --only"),
+        ("--full --only 2", "--full does not use --only"),
+        ("--ablation --only 99", "from 1 to 12"),
+        ("--ablation --config paper", "--ablation does not use --config"),
+        ("--lost -n 100000", "--lost does not use -n"),
+        ("--overhead --keys 2", "--overhead does not use --keys"),
+        ("--liberties sine-2d", "--liberties does not use TARGET"),
+        ("--reach --config published", "use --lost"),
+        ("--curved peakiness-20", "only the unbounded targets in 2-D: clutter-2d, ridge, banana"),
+        ("--config published rugged", "needs a JAX function, and rugged"),
+        ("sine-8d", "no such target: sine-8d"),
+    ],
+)
+def test_an_option_that_would_be_ignored_or_would_crash_is_an_error(line, cause, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        benchmarks.main(line.split())
+    assert cause in capsys.readouterr().err
+
+
+def test_the_help_says_what_config_paper_is_not():
+    text = " ".join(benchmarks.make_parser().format_help().split())
+    assert "'paper' is not the paper's method" in text
+    assert "With --reach, 'paper' means" in text
+
+
+def test_the_full_plan_is_the_papers_wherever_a_run_takes_under_a_minute(measured, capsys):
+    benchmarks.main(["--full"])
+    assert len(measured) == 2 * len(benchmarks.BENCHMARKS)
+    for row in measured:
+        at_full_size = protocol.expected_seconds(row._replace(n=100_000, keys=1))
+        assert ((row.n, row.keys) == (100_000, 10)) == (at_full_size < 60)
+    minutes = re.match(r"These \d+ runs should take about (\d+) min", capsys.readouterr().out)[1]
+    assert 30 < int(minutes) < 120
+
+
+def test_full_measures_both_samplers_and_draws_the_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    benchmarks.main(["--full", "peakiness-5", "-n", "1000", "--keys", "2"])
+    table = capsys.readouterr().out
+    false_accepts = re.findall(r"peakiness-5 *\|(?:[^|]*\|){5} (\S+)", table)
+    assert false_accepts[0].isdigit() and false_accepts[1:] == ["-"]
+    assert image.imread(tmp_path / "acceptance.png").std() > 0
+
+
+def test_a_row_gives_the_range_of_the_false_accepts():
+    outcome = made_up(Row("sine-3d", "published", 1000, 3), [0.4, 0.5, 0.6])
+    cells = acceptance.cells(outcome._replace(false_accepts=[7, 1200, 3]))
+    assert (cells["false accepts"], cells["accepted here, %"]) == ("3 to 1,200", "50.00 ± 8.16")
+
+
+def test_the_picture_has_error_bars_and_marks_each_reduced_point():
+    outcomes = [
+        made_up(Row("sine-7d", "published", 50, 2), [0.1, 0.3]),
+        made_up(Row("sine-1d", "published", 100, 2), [0.9, 0.9]),
+        made_up(Row("peakiness-15", "default", 100, 1), [0.8]),
+        made_up(Row("clutter-2d", "default", 100, 2), [0.7, 0.7]),
+    ]
+    left, right = picture.draw_picture(outcomes, n=100, keys=2).axes
+    curve, _, (bars,) = right.containers[0]
+    np.testing.assert_allclose(curve.get_xydata(), [[1, 90], [7, 20]])
+    np.testing.assert_allclose(bars.get_segments()[1], [[7, 10], [7, 30]])
+    np.testing.assert_allclose(left.containers[0][0].get_xydata(), [[15, 80]])
+    assert [text.get_text() for text in left.texts] == ["1 seed"]
+    assert [text.get_text() for text in right.texts] == ["2 seeds\nn = 50"]
+
+
+def test_the_uniform_rate_on_peakiness_is_the_share_of_the_rectangle():
+    x = np.linspace(0, 30, 10**6)
+    area = np.cumsum(np.exp(-x) / (1 + x) ** 5) * x[1]
+    end = x[area.searchsorted((1 - picture.LEFT_OUT) * area[-1])]
+    assert picture.uniform_rate_on_peakiness(5) == pytest.approx(area[-1] / end, rel=1e-3)

@@ -11,7 +11,7 @@ import numpy as np
 
 import ers
 from studies.acceptance import Outcome, Row, cells, judge
-from studies.tables import print_head, print_row
+from studies.tables import WIDTH, print_head, print_row
 
 # An edit is a piece of Part I's text, and what takes its place.
 Edit = tuple[str, str]
@@ -60,8 +60,9 @@ def run_variant(edits: list[Edit], n: int, keys: int) -> tuple[Outcome, list[flo
 def liberties(n: int, keys: int) -> None:
     shown = ["accepted here, %", "fit test p", "false accepts", "the draws are"]
     head = ["Part I".ljust(max(map(len, VARIANTS))), "typical μ / σ", *shown]
+    widths = [max(WIDTH, len(heading)) for heading in head]
     print_head(*head)
     for label, edits in VARIANTS.items():
         outcome, means = run_variant(edits, n, keys)
         figures = map(cells(outcome).get, shown)
-        print_row(label, f"{np.median(means):.1f}", *figures, widths=map(len, head))
+        print_row(label, f"{np.median(means):.1f}", *figures, widths=widths)

@@ -266,12 +266,12 @@ def comb(teeth: int) -> Benchmark:
 
 
 def two_decays() -> Benchmark:
-    """A fit of a exp(-t / s) + b exp(-t / r) to noisy data: two thin, bent ridges in (a, b, s, r).
+    """A fit of a exp(-t / s) + b exp(-t / r) to noisy data: long, thin, bent ridges in (a, b, s, r).
 
     Given the lifetimes s and r, the amplitudes a and b are normal. So a grid in two axes will do.
     """
     times, noise, prior, shortest, longest = np.linspace(0.4, 10, 100), 0.1, 10, 0.1, 20
-    data = 5 * np.exp(-times / 1.5) - 7 * np.exp(-times / 8)
+    data = 5 * np.exp(-times / 2) - 7 * np.exp(-times / 5)
     data += np.random.default_rng(0).normal(0, noise, len(times))
     grid = np.geomspace(shortest, longest, 2000)
 

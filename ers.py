@@ -66,7 +66,7 @@ EM_STEPS = 20
 VARIANCE_RANGE = 1e6  # in EM, the points' variance is at most this many times a component's
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
-MINIBATCHES = 64  # A refinement draws this many, and each of its steps picks one at random.
+MINIBATCHES = 64  # A refinement makes this many, and each of its steps uses one at random.
 MOST_ATTEMPTS = 10_000  # the limit on the attempts to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
 FARTHEST = 1e100  # a bound beyond this counts as infinite; its square is still a float
@@ -282,15 +282,15 @@ def refine(
     order = rng.integers(MINIBATCHES, size=max(CHECKPOINTS))
     # Alg. 3, lines 4-5. `run_compiled(descend, ...)` is a fast way to call `descend(...)`.
     mixtures = run_compiled(descend, original, minibatches, order, LEARNING_RATE, CHECKPOINTS)
-    # Alg. 3, lines 6-7. As the paper's text says, we return the best checkpoint, not the first.
+    # Alg. 3, lines 6-7: is C̄ ≤ Ĉ? As the paper's text says, we test only the best checkpoint.
     best = pick_lowest([tightest_envelope(g, cache) for g in mixtures])
     if best.log_bound <= log_bound:
         return best
-    # Alg. 3, line 8.
+    # Alg. 3, line 8: no checkpoint is as good as Ĉ, so return the original g, with its own C̄.
     return tightest_envelope(original, cache)
 
 
-ADABELIEF_EPS = 1e-5  # Liberty: this damps the late steps. JAX compiles its value in.
+ADABELIEF_EPS = 1e-5  # Liberty: this damps the late steps. It is read only when JAX compiles.
 Data = tuple[JaxArray, JaxArray]  # points, and log f at each
 Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
 Carried = tuple[Parameters, optax.OptState]  # from step to step, with the optimiser's memory
@@ -300,14 +300,14 @@ def descend(
     g: "TruncatedMixture", minibatches: Data, order: Array, rate: float, checkpoints: Sequence[int]
 ) -> list["TruncatedMixture"]:
     """Take a gradient step on minibatch i, for each i in `order`. Return g at each checkpoint."""
-    # Liberty: the paper steps in w and Σ. Steps in their logs keep them positive.
+    # Liberty: the paper updates w and Σ. We update log w and log σ, so both stay positive.
     initial = (g.log_weights, g.means, g.log_scales)
     optimizer = optax.adabelief(rate, eps=ADABELIEF_EPS)
 
     def loss(parameters: Parameters, minibatch: Data) -> jax.Array:
         return softmax_loss(valid_mixture(*parameters, g.box), *minibatch)
 
-    # The body of the loop. It returns what the next step needs, and what to record of this one.
+    # Alg. 3, line 5: one update. It returns what the next step needs, and what to record.
     def step(carried: Carried, i: Array) -> tuple[Carried, Parameters]:
         parameters, memory = carried
         gradient = jax.grad(loss)(parameters, take_rows(minibatches, i))
@@ -315,9 +315,9 @@ def descend(
         parameters = optax.apply_updates(parameters, updates)
         return (parameters, memory), parameters
 
-    # `scan` is a `for` loop that JAX compiles whole. `path` gets a row of parameters for each step.
+    # Alg. 3, line 4: `scan` is a `for` loop that JAX compiles whole. `path` has a row per step.
     _, path = jax.lax.scan(step, (initial, optimizer.init(initial)), order)
-    return [valid_mixture(*take_rows(path, each - 1), g.box) for each in checkpoints]
+    return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
 
 
 def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
@@ -357,7 +357,7 @@ class TruncatedMixture(NamedTuple):
 
     def log_components(self, x: JaxArray) -> jax.Array:
         """log(w_k N_𝒳(x | μ_k, Σ_k)), shape (K, m), for points (m, d) in the box."""
-        # Liberty: the paper lets g go unnormalised, but only one overall factor cancels in Ĉ.
+        # Liberty: the paper does not normalise g, but only a factor common to all k cancels in Ĉ g.
         # Each component loses a different mass to truncation, and must be divided by its own.
         bounds = jnp.array(self.box).clip(-FARTHEST, FARTHEST)  # Infinity gives NaN gradients.
         # `ndtr` is Φ, the standard normal CDF. These and the normalisers have shape (K, d).
@@ -365,7 +365,7 @@ class TruncatedMixture(NamedTuple):
         log_normalizers = jnp.log(np.sqrt(2 * pi) * (cdf_high - cdf_low)) + self.log_scales
         log_peaks = self.log_weights - log_normalizers.sum(axis=1)
         z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
-        # A loop over the axes is faster than `.sum(axis=1)`, for which JAX would store all of z.
+        # Once compiled, this loop never stores all of z. `.sum(axis=1)` would, and is slower.
         return log_peaks[:, None] - sum(z[:, axis] ** 2 for axis in range(self.box.dim)) / 2
 
     def log_mixture(self, x: JaxArray) -> jax.Array:
@@ -374,13 +374,13 @@ class TruncatedMixture(NamedTuple):
         return jnp.where(self.box.contains(x), log_g, -inf)
 
     def log_prob(self, x: JaxArray) -> Array:
-        """`log_mixture`, but fast. It gives a NumPy array, unless JAX is differentiating it."""
+        """log g(x), by a compiled `log_mixture`. It gives a NumPy array, unless JAX is tracing."""
         return run_at_points(TruncatedMixture.log_mixture, self, x)
 
     def rough_log_prob(self, x: JaxArray) -> jax.Array:
         """log g(x) for x in the box. It is faster, but accurate enough only for gradient steps."""
-        # Each log-component is a quadratic, so it equals its Taylor series about any point c. One
-        # matrix product sums all these series. It loses digits where σ is tiny beside x - c.
+        # A log-component is quadratic: value + slope (x - c) + curvature (x - c)² / 2, for any c.
+        # So one matrix product gives them all. That loses digits if σ ≪ |x - c|, as does float32.
         c = x.mean(axis=0, keepdims=True)
         precisions = jnp.exp(-2 * self.log_scales)
         coefficients = [self.log_components(c), precisions * (self.means - c), -precisions / 2]
@@ -625,7 +625,7 @@ def add_padding(g: Table, least: int = 0) -> Table:
 
 
 def run_compiled(function: Callable[..., list[Table]], g: Table, *others: object) -> list[Table]:
-    """Call a function that makes new versions of g. JAX builds in any constant that it reads."""
+    """Call a function that makes new versions of g. Its globals are read only when it compiles."""
     # It is slow to compile, so even a mixture of few components is padded to a whole block.
     versions = jax.device_get(jit_once(function)(add_padding(g, COMPONENT_BLOCK), *others))
     # Each array goes back to the length that it had in g.

@@ -1,4 +1,4 @@
-"""The paper's experiments, as far as an hour or two allow: `python benchmarks.py --full`."""
+"""The paper's experiments, as far as an hour allows: `python benchmarks.py --full`."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -16,26 +16,26 @@ class Effort(NamedTuple):
 
 
 # Where a run takes over a minute we use fewer seeds, and where it takes many minutes a smaller n.
-# Any target that is not listed takes about as long as the others.
+# A target that is not listed counts as one of the "others".
 PLAN = {
     "published": {
-        "others": Effort(10),
-        "clutter-2d": Effort(20),
-        "sine-2d": Effort(20),
-        "sine-3d": Effort(30),
-        "sine-4d": Effort(80, keys=3),
-        "sine-5d": Effort(250, keys=2),
-        "sine-6d": Effort(100, keys=3, n=20_000),
-        "sine-7d": Effort(150, keys=3, n=10_000),
+        "others": Effort(6),
+        "clutter-2d": Effort(9),
+        "sine-2d": Effort(10),
+        "sine-3d": Effort(16),
+        "sine-4d": Effort(50),
+        "sine-5d": Effort(130, keys=3),
+        "sine-6d": Effort(90, keys=3, n=20_000),
+        "sine-7d": Effort(140, keys=3, n=10_000),
     },
     "default": {
         "others": Effort(1),
         "sine-2d": Effort(4),
-        "sine-3d": Effort(8),
-        "sine-4d": Effort(16),
-        "sine-5d": Effort(23),
-        "sine-6d": Effort(34),
-        "sine-7d": Effort(68, keys=5),
+        "sine-3d": Effort(7),
+        "sine-4d": Effort(11),
+        "sine-5d": Effort(16),
+        "sine-6d": Effort(35),
+        "sine-7d": Effort(87, keys=5),
     },
 }
 

@@ -266,7 +266,7 @@ def comb(teeth: int) -> Benchmark:
 
 
 def two_decays() -> Benchmark:
-    """A fit of a exp(-t / s) + b exp(-t / r) to noisy data: long, thin, bent ridges in (a, b, s, r).
+    """A fit of a exp(-t / s) + b exp(-t / r) to noisy data: long, bent ridges in (a, b, s, r).
 
     Given the lifetimes s and r, the amplitudes a and b are normal. So a grid in two axes will do.
     """

@@ -44,8 +44,8 @@ def draw_curves(axes: Axes, family: str, outcomes: list[Outcome], n: int, keys: 
             is_reduced = row.n < n or row.keys < keys
             axes.plot(x, mean, "o", color=colour, markerfacecolor="white" if is_reduced else colour)
             if is_reduced:
-                note = f"{row.keys} seed{'s' * (row.keys > 1)}" + f"\nn = {row.n:,}" * (row.n < n)
-                axes.text(x + 0.1, mean + 3, note, fontsize=8, color=colour)
+                note = f"{row.n:,}\n× {row.keys}"
+                axes.text(x + 0.2, mean + 5, note, fontsize=8, color=colour, ha="center")
 
 
 def draw_picture(outcomes: list[Outcome], n: int, keys: int) -> Figure:
@@ -73,6 +73,6 @@ def draw_picture(outcomes: list[Outcome], n: int, keys: int) -> Figure:
         for handle, label in zip(*axes.get_legend_handles_labels())
     }
     hollow = Line2D([], [], linestyle="", marker="o", color="grey", markerfacecolor="white")
-    entries[f"under {keys} seeds, or n under {n:,}"] = hollow
+    entries[f"less than {n:,} draws × {keys} seeds"] = hollow
     left.legend(entries.values(), entries.keys(), loc="center left")
     return figure

@@ -19,23 +19,23 @@ class Effort(NamedTuple):
 # A target that is not listed counts as one of the "others".
 PLAN = {
     "published": {
-        "others": Effort(6),
-        "clutter-2d": Effort(9),
-        "sine-2d": Effort(10),
-        "sine-3d": Effort(16),
-        "sine-4d": Effort(50),
-        "sine-5d": Effort(130, keys=3),
-        "sine-6d": Effort(90, keys=3, n=20_000),
-        "sine-7d": Effort(140, keys=3, n=10_000),
+        "others": Effort(5),
+        "clutter-2d": Effort(10),
+        "sine-2d": Effort(12),
+        "sine-3d": Effort(17),
+        "sine-4d": Effort(38),
+        "sine-5d": Effort(104, keys=3),
+        "sine-6d": Effort(55, keys=3, n=20_000),
+        "sine-7d": Effort(70, keys=3, n=10_000),
     },
     "default": {
         "others": Effort(1),
         "sine-2d": Effort(4),
-        "sine-3d": Effort(7),
+        "sine-3d": Effort(8),
         "sine-4d": Effort(11),
         "sine-5d": Effort(16),
         "sine-6d": Effort(35),
-        "sine-7d": Effort(87, keys=5),
+        "sine-7d": Effort(45),
     },
 }
 

@@ -32,9 +32,9 @@ PLAN = {
         "others": Effort(1),
         "sine-2d": Effort(4),
         "sine-3d": Effort(8),
-        "sine-4d": Effort(11),
-        "sine-5d": Effort(16),
-        "sine-6d": Effort(35),
+        "sine-4d": Effort(8),
+        "sine-5d": Effort(11),
+        "sine-6d": Effort(19),
         "sine-7d": Effort(45),
     },
 }

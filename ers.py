@@ -365,7 +365,7 @@ class TruncatedMixture(NamedTuple):
         log_normalizers = jnp.log(np.sqrt(2 * pi) * (cdf_high - cdf_low)) + self.log_scales
         log_peaks = self.log_weights - log_normalizers.sum(axis=1)
         z = (x.T - self.means[:, :, None]) * jnp.exp(-self.log_scales)[:, :, None]  # (K, d, m)
-        # Once compiled, this loop never stores all of z. `.sum(axis=1)` would, and is slower.
+        # We add z² one axis at a time. JAX compiles that to faster code than `.sum(axis=1)`.
         return log_peaks[:, None] - sum(z[:, axis] ** 2 for axis in range(self.box.dim)) / 2
 
     def log_mixture(self, x: JaxArray) -> jax.Array:
@@ -378,15 +378,15 @@ class TruncatedMixture(NamedTuple):
         return run_at_points(TruncatedMixture.log_mixture, self, x)
 
     def rough_log_prob(self, x: JaxArray) -> jax.Array:
-        """log g(x) for x in the box. It is faster, but accurate enough only for gradient steps."""
-        # A log-component is quadratic: value + slope (x - c) + curvature (x - c)² / 2, for any c.
-        # So one matrix product gives them all. That loses digits if σ ≪ |x - c|, as does float32.
+        """log g(x) for x in the box, in float32. It is fast, but good only for gradient steps."""
+        # For any point c, a log-component is exactly value + slope (x - c) - (x - c)² / (2 σ²).
+        # So one matrix product gives them all. It loses digits if σ is far smaller than |x - c|.
         c = x.mean(axis=0, keepdims=True)
         precisions = jnp.exp(-2 * self.log_scales)
-        coefficients = [self.log_components(c), precisions * (self.means - c), -precisions / 2]
-        powers = [jnp.ones(len(x)), (x - c).T, (x - c).T ** 2]
-        log_components = jnp.hstack(coefficients) @ jnp.vstack(powers)  # (K, 1 + 2d) by (1 + 2d, m)
-        return jax.nn.logsumexp(log_components.astype(jnp.float32), axis=0)
+        values, slopes = self.log_components(c), precisions * (self.means - c)
+        coefficients = jnp.hstack([values, slopes, -precisions / 2])  # (K, 1 + 2d)
+        powers = jnp.vstack([jnp.ones(len(x)), (x - c).T, (x - c).T ** 2])  # (1 + 2d, m)
+        return jax.nn.logsumexp((coefficients @ powers).astype(jnp.float32), axis=0)
 
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
@@ -2370,7 +2370,7 @@ def stacked_loop(
             yield run
             check_proper(target, run, start.wide.warp)
 
-        # Alg. 1, line 6: stop if there are enough draws.
+        # Alg. 1, line 6: stop at the goal, or at the user's n if the budget is nearly spent.
         nearly_spent = target.budget - target.n_evaluations < NEARLY_SPENT
         if run.n_draws() >= (n if nearly_spent else goal):
             return

@@ -315,7 +315,7 @@ def test_endless_maxima_that_fall_away_end_the_search():
     assert result.acceptance_rate > 0.5
 
 
-# With 800 peaks the final check may warn too, and rightly. Whether it does depends on the rounding.
+# With 800 peaks the final check may warn too. Whether it does depends on the rounding.
 @slow
 @pytest.mark.filterwarnings("ignore:New points kept landing above the envelope")
 def test_a_search_that_cannot_finish_says_how_to_search_harder():

@@ -167,9 +167,8 @@ def draw_and_accept(
     # Alg. 1, line 9: a batch that is harder than the easiest recent one calls for refinement.
     refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
     # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
-    # accepted, though C would have rejected it. But a candidate with a ratio above Ĉ raises Ĉ, and
-    # the i-th sets such a record with chance 1 / i. So the part of g's mass in which Ĉ g is too low
-    # shrinks as 1 / i.
+    # accepted, though C would have rejected it. But the i-th candidate has the highest ratio so far
+    # with chance 1 / i. So the part of g's mass in which Ĉ g is too low shrinks as 1 / i.
     #
     # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
     # that rate, and that seeing the whole batch first cannot give more wrong draws. A new g
@@ -255,9 +254,10 @@ def k_farthest(distances: Array) -> list[int]:
 
 
 def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Array:
-    """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, a smooth maximum of the log-ratios α.
+    """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, the mean of the log-ratios α with weights f / g.
 
-    The true maximum would pass a gradient through one point only, and move one component.
+    It stands in for max α, whose gradient comes from one point only, but it can be far lower.
+    For points drawn from g, it estimates the Kullback-Leibler divergence KL(f ‖ g), plus log ∫f.
     """
     # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
     log_ratio = log_f - g.rough_log_prob(x)

@@ -1,9 +1,11 @@
 """The lesson: what it may use, and that each check tells right answers from wrong ones.
 
-.ci/run executes the whole notebook. These tests run only its exercises.
+.ci/run executes the whole notebook. These tests run only its set-up and its exercises.
 """
 
 import ast
+import base64
+import io
 import re
 import shutil
 import subprocess
@@ -14,8 +16,10 @@ import jax
 import nbformat
 import numpy as np
 import pytest
+from PIL import Image
 
 import ers
+import lesson_checks
 
 ROOT = Path(__file__).parents[1]
 CELLS = nbformat.read(ROOT / "tutorial.ipynb", 4).cells
@@ -36,18 +40,6 @@ SOLUTIONS = {
 
 # Plausible mistakes, each as a change to the solution.
 MISTAKES = {
-    "accepts": [
-        ("np.log(u) <= log_f - log_g - log_bound", "u < 0.35"),
-        (
-            "np.log(u) <= log_f - log_g - log_bound",
-            "u <= np.exp(log_f) / np.exp(log_g + log_bound)",
-        ),
-        ("np.log(u)", "u"),
-        ("<=", ">="),
-        ("np.log(u) <= log_f - log_g - log_bound", "1 * (np.log(u) <= log_f - log_g - log_bound)"),
-        ("log_f - log_g", "log_f + log_g"),
-        (" - log_bound", " - np.max(log_f - log_g)"),
-    ],
     "sampler": [
         ("max(log_bound, (values - proposed).max())", "np.median(values - proposed) - 1"),
         ("max(log_bound, (values - proposed).max())", "(values - proposed).max()"),
@@ -87,7 +79,48 @@ CACHE = "np.append(cached_x, x), np.append(cached_log_f, values)"
 PICK = "rng.choice(len(g.weights), size, p=g.weights)"
 NORMALS = "special.ndtri(rng.uniform(below, up_to))"
 SOFTMAX = "weights @ alpha / weights.sum()"
+TEST = "np.log(u) <= log_f - log_g - log_bound"
+# This draws from the untruncated mixture, and keeps the points that are inside the bounds.
+REDRAW = """    x = np.empty(0)
+    while len(x) < size:
+        k = rng.choice(len(g.weights), size, p=g.weights)
+        new = rng.normal(g.means[k], g.scales[k])
+        x = np.append(x, new[(g.low < new) & (new < g.high)])
+    return x[:size]
+    k ="""
 NAMED = {
+    "u with a log": ("accepts", ("np.log(u)", "u"), "log of u too"),
+    "log u with a ratio": (
+        "accepts",
+        (TEST, "np.log(u) <= np.exp(log_f - log_g - log_bound)"),
+        "log of both",
+    ),
+    "reversed": ("accepts", ("<=", ">="), "wrong way round"),
+    "times g": ("accepts", ("log_f - log_g", "log_f + log_g"), "subtract log_g"),
+    "times C": ("accepts", (" - log_bound", " + log_bound"), "subtract log_bound"),
+    "no g": ("accepts", (" - log_g", ""), "left out log_g"),
+    "no C": ("accepts", (" - log_bound", ""), "left out log_bound"),
+    "g over f": ("accepts", (TEST, "np.log(u) <= log_g + log_bound - log_f"), "upside down"),
+    "its own C": ("accepts", (" - log_bound", " - np.max(log_f - log_g)"), "that you are given"),
+    "its own u": ("accepts", ("np.log(u)", "np.log(rng.random(len(u)))"), "Use the u"),
+    "logs as values": ("accepts", (TEST, "u <= log_f / (log_bound * log_g)"), "are logs"),
+    "log C times log g": ("accepts", ("log_g - log_bound", "log_g * log_bound"), "is a sum"),
+    "logs divided": ("accepts", (TEST, "np.log(u) <= log_f / (log_g + log_bound)"), "difference"),
+    "no logs": ("accepts", (TEST, "u <= np.exp(log_f) / np.exp(log_g + log_bound)"), "overflows"),
+    "the chance": ("accepts", (TEST, "np.exp(log_f - log_g - log_bound)"), "Compare them with u"),
+    "ones and zeros": ("accepts", (TEST, f"1 * ({TEST})"), "not booleans"),
+    "an unknown mistake": ("accepts", (TEST, "u < 0.35"), "f / (C g) is"),
+    "redrawn": ("draw", ("    k =", REDRAW), "redraw the points"),
+    "Python's max": ("loss", ("alpha.max()", "max(alpha)"), "Python's own `max`"),
+    "SciPy": ("loss", (SOFTMAX, "special.softmax(alpha) @ alpha"), "Use jnp"),
+    "constant weights": (
+        "loss",
+        ("jnp.exp(", "jnp.exp(jax.lax.stop_gradient(", "max())", "max()))"),
+        "stop their gradient",
+    ),
+    "no gradient": ("loss", (SOFTMAX, f"jax.lax.stop_gradient({SOFTMAX})"), "gradient is 0,"),
+    "log u": ("sampler", ("rng.random(500)", "np.log(rng.random(500))"), "not log u"),
+    "numbers for lists": ("peakiness_draws", ("[1], [0]", "1, 0"), "lists or arrays"),
     "no truncation": ("log_g", (" - np.log(mass)", ""), "mass between the bounds"),
     "one mass": ("log_g", ("np.log(mass)", "np.log(g.weights @ mass)"), "its own mass"),
     "no weights": ("log_g", ("np.log(g.weights) + ", ""), "by its weight"),
@@ -107,7 +140,7 @@ NAMED = {
     ),
     "one mean": ("m_step", ("means[:, None]", "x.mean()"), "own mean"),
     "maximum": ("loss", (SOFTMAX, "alpha.max()"), "true maximum"),
-    "log-sum-exp": ("loss", (SOFTMAX, "special.logsumexp(alpha)"), "different smooth maximum"),
+    "log-sum-exp": ("loss", (SOFTMAX, "special.logsumexp(alpha)"), "a different loss"),
     "mean": ("loss", (SOFTMAX, "alpha.mean()"), "plain mean"),
     "overflow": ("loss", (" - alpha.max()", ""), "overflowed"),
     "NumPy": ("loss", ("jnp.exp", "np.exp"), "Use jnp"),
@@ -159,14 +192,25 @@ NAMED = {
     "not wide enough": ("peakiness_draws", ("8 /", "2.4 /"), "too narrow"),
 }
 
+# Right answers that differ from the solutions.
+ALSO_RIGHT = {
+    "exp of the difference": ("accepts", (TEST, "u <= np.exp(log_f - log_g - log_bound)")),
+    "JAX's softmax": ("loss", (SOFTMAX, "jax.nn.softmax(alpha) @ alpha")),
+    "a constant shift": ("loss", ("alpha.max()", "jax.lax.stop_gradient(alpha.max())")),
+    "n_steps by name": ("sampler", ("cached_log_f)\n", "cached_log_f, n_steps=60)\n")),
+    "n_steps by position": ("sampler", ("cached_log_f)\n", "cached_log_f, 60)\n")),
+    "arrays": ("peakiness_draws", ("[1], [0]", "np.ones(1), np.zeros(1)")),
+}
+
 
 @pytest.fixture(scope="module")
 def lesson():
-    """The notebook's names, once its set-up and helpers have run."""
+    """The notebook's names, once its set-up and shared parts have run."""
     scope = {}
     with pytest.MonkeyPatch.context() as patch, np.errstate():
         patch.setenv("MPLBACKEND", "Agg")
-        for tag in ("setup", "helpers", "parts"):
+        patch.setattr(sys, "path", sys.path.copy())
+        for tag in ("setup", "parts"):
             exec(compile("\n".join(tagged(tag)), tag, "exec"), scope)
         yield scope
     jax.config.update("jax_enable_x64", False)
@@ -177,7 +221,7 @@ def verdict(lesson, capsys):
     """Check an answer, with all of the other exercises solved. Return what is printed."""
     for name, solution in SOLUTIONS.items():
         exec(solution, lesson)
-        lesson["passed"][name] = lesson[name]
+        lesson_checks.passed[name] = lesson[name]
 
     def run(name, answer):
         with np.errstate(all="ignore"):
@@ -203,6 +247,24 @@ def case(name, *values, label):
 def test_a_check_passes_the_solution_and_not_the_starter(verdict, name):
     assert verdict(name, STARTERS[name]).startswith("Not yet.")
     assert verdict(name, SOLUTIONS[name]) == "Right."
+
+
+@pytest.mark.parametrize("way", [case(ALSO_RIGHT[way][0], way, label=way) for way in ALSO_RIGHT])
+def test_a_check_passes_other_right_answers(verdict, way):
+    name, change = ALSO_RIGHT[way]
+    assert verdict(name, changed(name, change)) == "Right."
+
+
+def test_the_first_check_gives_an_example_that_is_true(verdict):
+    said = verdict("accepts", changed("accepts", ("<=", ">=")))
+    log_f, log_g, log_bound, chance, u = map(float, re.findall(r"-?\d+\.\d+", said))
+    assert np.exp(log_f - log_g - log_bound) == pytest.approx(chance, rel=0.02)
+    assert ("should accept" in said) == (u <= chance)
+
+
+def test_a_check_of_an_unknown_function_lists_the_exercises(lesson, capsys):
+    lesson["check"](np.exp)
+    assert ", ".join(STARTERS) in capsys.readouterr().out
 
 
 def test_an_exercise_shows_no_result_without_the_students_own_parts(verdict, lesson):
@@ -236,27 +298,34 @@ def test_an_answer_that_raises_gets_its_own_traceback(verdict, fault):
 
 
 @pytest.mark.slow
-def test_switching_refinement_off_costs_over_a_third_of_the_candidates(verdict, lesson, capsys):
-    (experiment,) = tagged("experiment")
-    for source in (experiment, experiment.replace("n_steps = 60", "n_steps = 0")):
-        exec(source, lesson)
-    with_it, without = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
-    assert with_it > 70 and without < 40
+@pytest.mark.parametrize("options", ["", ", n_steps=60"])
+def test_the_experiment_gives_the_rates_that_its_solution_quotes(verdict, lesson, capsys, options):
+    exec(changed("sampler", ("cached_log_f)\n", f"cached_log_f{options})\n")), lesson)
+    lesson_checks.passed["sampler"] = lesson["sampler"]
+    exec(tagged("experiment")[0], lesson)
+    rates = np.array(re.findall(r"from (\d+)% to (\d+)%", capsys.readouterr().out), int)
+    (answer,) = [source for source in tagged("solution") if "in the third" in source]
+    quoted = np.array(re.findall(r"(\d+) to (\d+)%", answer), int)
+    assert rates.shape == quoted.shape == (3, 2)
+    assert np.all((quoted[:, 0] <= rates.mean(axis=1)) & (rates.mean(axis=1) <= quoted[:, 1]))
 
 
 @pytest.mark.slow
-def test_the_handout_has_the_hints_but_no_solutions_or_notes(tmp_path):
+def test_the_handout_has_the_hints_but_no_solutions_notes_or_outputs(tmp_path):
     shutil.copy(ROOT / "tutorial.ipynb", tmp_path)
     (notes,) = tagged("lecturer")
     arguments = re.search(r"^jupyter nbconvert (.*)", notes, re.M)[1].split()
     subprocess.run([sys.executable, "-m", "nbconvert", *arguments], cwd=tmp_path, check=True)
-    handout = [cell.source for cell in nbformat.read(tmp_path / "handout.ipynb", 4).cells]
+    cells = nbformat.read(tmp_path / "handout.ipynb", 4).cells
+    assert not any(cell.get("outputs") for cell in cells)
+    handout = [cell.source for cell in cells]
     assert {cell.source for cell in CELLS} - set(handout) == {notes, *tagged("solution")}
     assert sum("<summary>Hint" in source for source in handout) == len(tagged("exercise")) > 10
 
 
-def test_the_checks_are_collapsed_in_jupyter_and_in_colab():
-    (cell,) = [cell for cell in CELLS if "helpers" in cell.metadata.get("tags", [])]
+@pytest.mark.parametrize("tag", ["requirements", "table"])
+def test_a_cell_that_teaches_nothing_is_collapsed_in_jupyter_and_in_colab(tag):
+    (cell,) = [cell for cell in CELLS if tag in cell.metadata.get("tags", [])]
     assert cell.metadata.jupyter.source_hidden
     assert cell.metadata.cellView == "form" and cell.source.startswith("# @title")
 
@@ -274,3 +343,37 @@ def test_the_first_cell_names_what_is_missing(tmp_path):
     complaint = process.stderr.decode().splitlines()[-1]
     assert "pip install optax" in complaint and "put ers.py in" in complaint
     assert "numpy" not in complaint
+
+
+def run_after_set_up(folder, program, before=""):
+    """Run the set-up cell and a program in a folder that holds ers.py."""
+    shutil.copy(ROOT / "ers.py", folder)
+    command = [sys.executable, "-c", "\n".join([before, *tagged("setup"), program])]
+    return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
+
+
+def test_the_set_up_reports_an_old_jax_and_does_not_blame_the_device(tmp_path):
+    process = run_after_set_up(tmp_path, "", "import ers, jax; jax.__version_info__ = (0, 5, 3)")
+    assert "needs JAX 0.7.2 or later" in process.stderr.splitlines()[-1]
+    assert "float64" not in process.stdout
+
+
+@pytest.mark.parametrize("place", [".", "tests"])
+def test_a_check_names_its_file_and_finds_it_once_it_is_added(tmp_path, place):
+    copy = f"shutil.copy({lesson_checks.__file__!r}, {place!r})"
+    add = f"import shutil; Path({place!r}).mkdir(exist_ok=True); {copy}"
+    program = "\n".join([SOLUTIONS["accepts"], CHECKS["accepts"], add, CHECKS["accepts"]])
+    _, without, with_it = run_after_set_up(tmp_path, program).stdout.splitlines()
+    assert "needs the project's tests/lesson_checks.py" in without
+    assert with_it == "Right."
+
+
+def test_the_readme_shows_the_lessons_animation_in_under_500_kb():
+    (cell,) = [cell for cell in CELLS if "animation" in cell.metadata.get("tags", [])]
+    stored = Image.open(io.BytesIO(base64.b64decode(cell.outputs[-1].data["image/png"])))
+    path = ROOT / "docs/refinement.gif"
+    with Image.open(path) as shown:
+        assert (shown.format, shown.size) == (stored.format, stored.size)
+        assert shown.n_frames == stored.n_frames > 20
+    assert path.stat().st_size < 500_000
+    assert "(docs/refinement.gif)" in (ROOT / "README.md").read_text("utf-8")

@@ -1,0 +1,516 @@
+"""The checks of the exercises in tutorial.ipynb. This file holds some of the answers.
+
+The notebook finds it in tests/, or in its own folder. Each `check_` function tries one answer on
+inputs from a seeded generator, and its assertions say what is wrong.
+"""
+
+import dataclasses
+import traceback
+from contextlib import contextmanager
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import optimize, special, stats
+
+import ers
+
+notebook = {}  # The notebook replaces this with its own global names.
+tests = {}  # for each exercise: its test, the number of trials, and the answers that it needs
+passed = {}  # the answers that have passed
+sampler_runs = []  # the results of ers.sample in the current trial
+PARTS = ["accepts", "log_g", "draw", "m_step", "loss", "descend"]  # what the loop needs
+
+
+def exercise(trials, needs=()):
+    def register(test):
+        tests[test.__name__.removeprefix("check_")] = test, trials, needs
+        return test
+
+    return register
+
+
+@contextmanager
+def replaced(**names):
+    """Give some of the notebook's names other values, for a while."""
+    before = {name: notebook[name] for name in names}
+    notebook.update(names)
+    try:
+        yield
+    finally:
+        notebook.update(before)
+
+
+def is_ready(*names):
+    """Whether these answers have passed, and have not been changed since. If not, say so."""
+    for name in names:
+        if name not in passed or passed[name] is not notebook[name]:
+            print(f"Not yet. This needs your `{name}`. Pass that check first.")
+            return False
+    return True
+
+
+def check(function):
+    """Run an exercise's test on seeded inputs, and say what went wrong."""
+    if getattr(function, "__name__", None) not in tests:
+        print(f"Give `check` the function itself, under its exercise's name: {', '.join(tests)}.")
+        return
+    test, trials, needs = tests[function.__name__]
+    passed.pop(function.__name__, None)
+    if not is_ready(*needs):
+        return
+    sample = ers.sample
+
+    def seeded_sample(*arguments, **options):
+        sampler_runs.append(sample(*arguments, **{"key": next(keys), "progress": False, **options}))
+        return sampler_runs[-1]
+
+    keys = iter(range(10**6))
+    try:
+        for seed in range(trials):
+            np.random.seed(seed)
+            sampler_runs.clear()
+            with (
+                mock.patch.object(ers, "sample", seeded_sample),
+                replaced(rng=np.random.default_rng([seed, 1])),
+            ):
+                test(function, np.random.default_rng(seed))
+    except Exception as error:
+        report(error)
+    else:
+        passed[function.__name__] = function
+        print("Right.")
+
+
+def report(error):
+    """Print a check's own verdict, or else the traceback through the student's code."""
+    frames = traceback.extract_tb(error.__traceback__)
+    if isinstance(error, AssertionError) and frames[-1].filename == __file__:
+        print("Not yet.", error)
+        return
+    theirs = [frame for frame in frames if frame.filename != __file__]
+    theirs = [frame for frame in theirs if "site-packages" not in frame.filename] or theirs
+    print("Traceback (most recent call last):")
+    print("".join(traceback.format_list(theirs) + traceback.format_exception_only(error)))
+    print("Not yet. Your code raised the error above.")
+
+
+def expect_shape(what, got, shape):
+    assert got is not None, f"The function returned None, and not the {what}."
+    assert np.shape(got) == shape, f"The shape of the {what} is {np.shape(got)}, not {shape}."
+
+
+def expect_close(what, got, wanted, rtol=1e-6, given="", mistakes=None):
+    """`mistakes` maps a sentence about each likely mistake to the value that it would give."""
+    expect_shape(what, got, np.shape(wanted))
+    got, wanted = np.asarray(got, float), np.asarray(wanted, float)
+    bad = ~np.isclose(got, wanted, rtol=rtol, atol=1e-7)
+    for sentence, value in (mistakes or {}).items():
+        if np.allclose(got, value, rtol=rtol, atol=1e-7, equal_nan=True):
+            given = sentence
+            break
+    assert not bad.any(), f"The {what} is {got[bad][0]:.8g}, not {wanted[bad][0]:.8g}. {given}"
+
+
+def expect_draws(x, n, cdf, what="draws"):
+    expect_shape(what, x, (n,))
+    x = np.asarray(x, float)
+    assert len(np.unique(x)) == n, f"{n - len(np.unique(x))} of the {what} are repeats."
+    u = cdf(x)
+    assert np.all((u > 0) & (u < 1)), f"Some {what} lie where the density is zero, or nearly so."
+    fit = stats.kstest(u, "uniform")
+    share = np.mean(u <= fit.statistic_location)
+    gap = f"{share:.1%} of the {what} lie below the true {fit.statistic_location:.1%} quantile."
+    assert fit.pvalue > 1e-9, gap
+    order = stats.pearsonr(u[:-1], u[1:])
+    assert order.pvalue > 1e-9, f"Successive {what} have correlation {order.statistic:.2f}."
+
+
+def mixture(*fields):
+    return notebook["Mixture"](*fields)
+
+
+def truncated_laws(g):
+    ends = (g.low - g.means) / g.scales, (g.high - g.means) / g.scales
+    return stats.truncnorm(*ends, g.means, g.scales)
+
+
+def random_mixture(rng):
+    count = rng.integers(1, 5)
+    low, high = rng.choice([-np.inf, -1, 0.5]), rng.choice([1.5, 3, np.inf])
+    means, scales = rng.uniform(-1, 3, count), rng.uniform(0.5, 2, count)
+    return mixture(rng.dirichlet(np.ones(count)), means, scales, low, high)
+
+
+def wrong_verdicts(log_f, log_g, log_bound, u):
+    """A sentence about each likely mistake in the accept test, and the verdicts that it gives."""
+    log_u, log_ratio = np.log(u), log_f - log_g
+    log_chance = log_ratio - log_bound
+    return {
+        "You compare u with a log. Take the log of u too.": u <= log_chance,
+        "You compare log u with the ratio itself. Use the log of both.": log_u
+        <= np.exp(log_chance),
+        "The inequality is the wrong way round.": log_u > log_chance,
+        "g divides f, so subtract log_g.": log_u <= log_f + log_g - log_bound,
+        "C divides f, so subtract log_bound.": log_u <= log_ratio + log_bound,
+        "You left out log_g.": log_u <= log_f - log_bound,
+        "You left out log_bound.": log_u <= log_ratio,
+        "The ratio is upside down: f belongs on top.": log_u <= -log_chance,
+        "Use the log_bound that you are given as C.": log_u <= log_ratio - log_ratio.max(),
+        "The arguments are logs, and not f, g and C.": u <= log_f / (log_bound * log_g),
+        "The log of C g is a sum, not a product.": log_u <= log_f - log_bound * log_g,
+        "The log of a quotient is a difference.": log_u <= log_f / (log_bound + log_g),
+    }
+
+
+@exercise(trials=50)
+def check_accepts(accepts, rng):
+    u, chance = rng.random(200), rng.uniform(0, 2, 200)
+    for shift, fault in [(0, ""), (5000, "overflows"), (-5000, "rounds to zero")]:
+        log_g, log_bound = rng.normal(0, 3, 200), shift + rng.uniform(1.5, 3)
+        log_f = log_bound + log_g + np.log(chance)
+        answer = accepts(log_f.copy(), log_g.copy(), log_bound, u.copy())
+        expect_shape("verdicts", answer, (200,))
+        answer = np.asarray(answer)
+        assert np.isin(answer, [0, 1]).all(), (
+            f"It returned numbers, such as {answer[~np.isin(answer, [0, 1])][0]:.3g}. "
+            "Compare them with u, or their logs with log u, to get True or False."
+        )
+        for i in np.flatnonzero(answer != (u <= chance))[:1]:
+            mistakes = wrong_verdicts(log_f, log_g, log_bound, u)
+            causes = [cause for cause in mistakes if np.array_equal(answer, mistakes[cause])]
+            if shift:
+                causes = [f"It is right until log f is near {shift}, where exp {fault}. Use logs."]
+            if not np.array_equal(answer, accepts(log_f.copy(), log_g.copy(), log_bound, u.copy())):
+                causes = ["Two calls gave different verdicts. Use the u that you are given."]
+            right, wrong = ("accept", "rejects") if u[i] <= chance[i] else ("reject", "accepts")
+            example = (
+                f"With log_f = {log_f[i]:.2f}, log_g = {log_g[i]:.2f} and log_bound = "
+                f"{log_bound:.2f}, f / (C g) is {chance[i]:.3f}. "
+                f"So u = {u[i]:.3f} should {right} the candidate, but your test {wrong} it."
+            )
+            raise AssertionError("\n".join([*causes[:1], example]))
+    assert answer.dtype == bool, "The verdicts are right, but are not booleans."
+
+
+@exercise(trials=50)
+def check_log_g(log_g, rng):
+    g = random_mixture(rng)
+    x = rng.uniform(max(g.low, -4), min(g.high, 6), 30)
+    law = stats.norm(g.means, g.scales)
+    uncut, masses = law.pdf(x[:, None]), law.cdf(g.high) - law.cdf(g.low)
+    with_variances = truncated_laws(g._replace(scales=g.scales**2)).pdf(x[:, None])
+    wrong_densities = {
+        "Divide each component by its mass between the bounds.": uncut @ g.weights,
+        "Divide each component by its own mass, not the whole mixture by one.": (
+            uncut @ g.weights / (masses @ g.weights)
+        ),
+        "A component's mass needs both bounds.": uncut / law.cdf(g.high) @ g.weights,
+        "The mass of a component needs both bounds.": uncut / law.sf(g.low) @ g.weights,
+        "Multiply each component by its weight.": (uncut / masses).sum(axis=1),
+        "Weight the components by `g.weights`, not equally.": (uncut / masses).mean(axis=1),
+        "`stats.norm` takes standard deviations, not variances.": (
+            stats.norm.pdf(x[:, None], g.means, g.scales**2) / masses @ g.weights
+        ),
+        "`scales` are standard deviations: do not square them.": with_variances @ g.weights,
+    }
+    exact = uncut / masses @ g.weights
+    mistakes = {sentence: np.log(value) for sentence, value in wrong_densities.items()}
+    mistakes["That is g. Return its log."] = exact
+    given = f"g had {len(g.weights)} components on [{g.low}, {g.high}]."
+    expect_close("log-density", log_g(x, g), np.log(exact), given=given, mistakes=mistakes)
+
+
+@exercise(trials=20)
+def check_draw(draw, rng):
+    g = random_mixture(rng)
+    x = draw(g, 20_000, rng)
+    expect_shape("draws", x, (20_000,))
+    at_bound = np.isclose(np.c_[x], [g.low, g.high], rtol=0, atol=1e-12).any()
+    assert not at_bound, "Some draws are exactly on a bound. Do not clip: rescale u instead."
+    assert g.low <= min(x) and max(x) <= g.high, (
+        "Some draws are outside the bounds, or NaN. Take u between Φ at the two bounds, "
+        "and standardise the bounds first."
+    )
+    cdfs = truncated_laws(g).cdf(np.c_[x])
+
+    def fit(weights):
+        return stats.kstest(cdfs @ weights / weights.sum(), "uniform")
+
+    def fits(weights):
+        return fit(weights).pvalue > 1e-9
+
+    if not fits(g.weights):
+        count, law = len(g.weights), stats.norm(g.means, g.scales)
+        redrawn = (
+            "The components that lose most to the bounds get too few draws, as happens if you "
+            "redraw the points that fall outside. Take u between Φ at the two bounds instead."
+        )
+        mistakes = [
+            (redrawn, g.weights * (law.cdf(g.high) - law.cdf(g.low))),
+            ("Pick the components by their weights.", np.ones(count)),
+            *[("Each draw must pick its own component.", row) for row in np.eye(count)],
+        ]
+        sentence, weights = min(mistakes, key=lambda mistake: fit(mistake[1]).statistic)
+        assert not fits(weights), sentence
+    u = cdfs @ g.weights
+    in_order = fits(g.weights) and stats.pearsonr(u[:-1], u[1:]).pvalue < 1e-9
+    assert not in_order, "Successive draws are correlated. Are they grouped by component?"
+    expect_draws(x, 20_000, lambda x: u)
+    fresh = not np.array_equal(draw(g, 9, rng), draw(g, 9, rng))
+    assert fresh, "Two calls gave the same draws. Use the `rng` that you are given."
+
+
+@exercise(trials=20)
+def check_m_step(m_step, rng):
+    x, v = rng.normal(3, 2, 12), rng.uniform(1, 9, 12)
+    r = rng.dirichlet(np.ones(rng.integers(2, 5)), 12).T
+    answer = m_step(x, v, r)
+    assert answer is not None and len(answer) == 3, "It should return three arrays."
+
+    def averages(values, masses):
+        return np.average(values + 0 * r, axis=1, weights=masses)
+
+    without_v = "Point i counts v_i r_ki for component k. Did you leave out v?"
+    mistakes = {"Divide by their sum, so that they sum to 1.": r @ v, without_v: r.mean(axis=1)}
+    expect_close("weight", answer[0], r @ v / v.sum(), mistakes=mistakes)
+    means = averages(x, r * v)
+    mistakes = {without_v: averages(x, r), "Divide the sum by N_k.": r @ (v * x)}
+    expect_close("mean", answer[1], means, mistakes=mistakes)
+    variances = averages((x - means[:, None]) ** 2, r * v)
+    mistakes = {
+        "That is the variance. Take its square root.": variances,
+        "Measure from each component's own mean.": averages((x - x.mean()) ** 2, r * v) ** 0.5,
+        without_v: averages((x - means[:, None]) ** 2, r) ** 0.5,
+    }
+    expect_close("standard deviation", answer[2], variances**0.5, mistakes=mistakes)
+
+
+@exercise(trials=20)
+def check_loss(loss, rng):
+    alpha = rng.normal(0, 2, 9)
+    exact = np.average(alpha, weights=np.exp(alpha))
+    mistakes = {
+        "That is the true maximum, which has a gradient at one point only.": alpha.max(),
+        "That is log Σ exp(α), which is a different loss.": special.logsumexp(alpha),
+        "That is the plain mean. Weight each α by its softmax.": alpha.mean(),
+        "Divide the weights by their sum.": np.exp(alpha - alpha.max()) @ alpha,
+        "Shift α inside exp only, or add the shift back.": exact - alpha.max(),
+    }
+    expect_close("loss", loss(alpha.copy()), exact, mistakes=mistakes)
+    for shift in (-5000, 5000):
+        overflow = "exp overflowed or underflowed. Subtract the largest α inside it."
+        expect_close("loss", loss(alpha + shift), exact + shift, rtol=1e-7, given=overflow)
+    if reason := ers.why_untraceable(loss, alpha):
+        advice = f"Its error was {reason}"
+        if reason.startswith("TracerArrayConversionError"):
+            advice = "Use jnp, not np or SciPy."
+        elif reason.startswith(("TracerBoolConversionError", "ConcretizationTypeError")):
+            advice = (
+                "Python's own `max`, `if` and `float` need the numbers, which JAX does not have "
+                "while it compiles. Use array functions, such as `jnp.max`."
+            )
+        raise AssertionError(f"The value is right, but JAX cannot compile it. {advice}")
+    weights = special.softmax(alpha)
+    mistakes = {"The weights depend on α too. Do not stop their gradient.": weights}
+    slope, given = weights * (1 + alpha - exact), "The value is right, but descent needs this too."
+    for shift in (0, -5000, 5000):
+        gradient = jax.grad(loss)(jnp.asarray(alpha + shift))
+        expect_close("gradient", gradient, slope, given=given, mistakes=mistakes)
+
+
+@exercise(trials=2)
+def check_descend(descend, rng):
+    centre, start, n_steps = rng.normal(size=3), rng.normal(size=3), int(rng.integers(5, 12))
+
+    def objective(parameters):
+        return jnp.cosh(parameters - centre).sum()
+
+    def end_point(slope=lambda p: np.sinh(p - centre), remembers=True, sign=1):
+        optimizer, p = optax.adabelief(0.1), start
+        state = optimizer.init(p)
+        for _ in range(n_steps):
+            updates, new_state = optimizer.update(slope(p), state)
+            p, state = p + sign * updates, new_state if remembers else state
+        return p
+
+    mistakes = {
+        "The parameters did not move. Keep what `apply_updates` returns.": start,
+        "Pass the optimiser's new state on to the next step.": end_point(remembers=False),
+        "Take a new gradient at each step.": end_point(lambda p: np.sinh(start - centre)),
+        "That went uphill. The updates already have their minus sign.": end_point(sign=-1),
+    }
+    answer = descend(objective, jnp.array(start), n_steps)
+    given = f"Take exactly n_steps = {n_steps} steps of optax.adabelief(0.1)."
+    expect_close("parameter", answer, end_point(), given=given, mistakes=mistakes)
+
+
+class Referee:
+    """This stands in for the functions that your loop calls, and checks each call as it comes."""
+
+    def __init__(self, g):
+        self.g, self.log_bound, self.last_try = g, -np.inf, "There was no try yet."
+        self.x, self.values, self.draws, self.u, self.tries = [], [], [], [], []
+
+    def log_f(self, x):
+        assert len(self.x) < 50_000, "It has made 50,000 evaluations, and has not stopped."
+        assert len(self.x) == len(self.u), "Evaluate each batch once, and decide it with `accepts`."
+        lift = {0: 0.2, 2500: 0.4}.get(len(self.x), 0)  # Ĉ must remember these two batches.
+        self.x += [*x]
+        self.values += [*(stats.norm.logpdf(x, 5, 0.5) - 40 + lift)]
+        return np.array(self.values[-len(x) :])
+
+    def draw(self, g, size, rng):
+        due = self.x and len(self.draws) > 1.5 * max(self.tries, default=0)
+        assert not due, f"At {len(self.draws)} draws it was due to try `improved`, and did not."
+        assert np.array_equal(g.scales, self.g.scales), f"It drew from the wrong g. {self.last_try}"
+        return passed["draw"](g, size, rng)
+
+    def accepts(self, log_f, log_g, log_bound, u):
+        assert np.ndim(log_f) == 1, "Give `accepts` the whole batch."
+        fresh = np.shape(u) == np.shape(log_f) and len({*self.u, *u}) == len(self.u) + len(u)
+        assert fresh, "Each candidate needs a u of its own, or the draws are not independent."
+        assert min(u) >= 0 and max(u) <= 1, (
+            f"`accepts` got values of u from {min(u):.2f} to {max(u):.2f}. "
+            "Give it u itself, uniform on (0, 1), and not log u."
+        )
+        x = np.array(self.x[-len(u) :])
+        expect_close("log g passed to `accepts`", log_g, passed["log_g"](x, self.g))
+        self.log_bound = max(self.log_bound, np.max(log_f - log_g))
+        rule = f"Ĉ is the highest ratio on the cache, and falls only for a new g. {self.last_try}"
+        expect_close("log Ĉ", log_bound, self.log_bound, given=rule)
+        accepted = passed["accepts"](log_f, log_g, log_bound, u)
+        self.u += [*u]
+        self.draws += [*x[accepted]]
+        return accepted
+
+    def improved(self, g, x, values, *options, **named_options):
+        assert len(self.x) == len(self.u), "Decide each batch with `accepts` before the next try."
+        assert len(x) == len(self.x), (
+            f"Cache all {len(self.x)} points, rejected or not: not {len(x)}."
+        )
+        same = sorted(zip(x, values)) == sorted(zip(self.x, self.values))
+        assert same, "`improved` needs each cached point with its own log f."
+        before = max(self.tries, default=0)
+        assert len(self.draws) >= 1.5 * before, f"It tried at {before} draws, and again too soon."
+        self.tries.append(len(self.draws))
+        scale = [2.5, 9, 2, 0.2, 1.5, 1.2, 1][len(self.tries) % 7 - 1]
+        new = g._replace(scales=np.array([scale]))
+        highest = np.max(self.values - passed["log_g"](np.array(self.x), new))
+        self.last_try = "The last try gave a worse g, so it should have kept the old g and Ĉ."
+        if highest <= self.log_bound:
+            self.g, self.log_bound = new, highest
+            self.last_try = (
+                "The last try gave a better g, with its highest ratio on the cache as Ĉ."
+            )
+        return new
+
+
+def run_counted(sampler, log_f, n, g, rng):
+    """Run a sampler. Return its draws, and the run's rate."""
+    sizes = []
+
+    def counted(x):
+        sizes.append(len(x))
+        assert sum(sizes) < 20 * n, "It accepts almost nothing. Is the first g far too wide?"
+        return log_f(x)
+
+    draws = sampler(counted, n, g, rng)
+    return draws, n / sum(sizes)
+
+
+def run_and_print(sampler, log_f, n, g, rng):
+    draws, rate = run_counted(sampler, log_f, n, g, rng)
+    print(f"Your run's rate was {rate:.0%}.")
+    return draws
+
+
+def run_with(options, log_f, n, g, rng):
+    """`run_counted` on the student's sampler, with these options for every call of `improved`."""
+    improved = notebook["improved"]
+    with replaced(improved=lambda g, x, values, *_, **__: improved(g, x, values, **options)):
+        return run_counted(passed["sampler"], log_f, n, g, rng)
+
+
+@exercise(trials=1, needs=PARTS)
+def check_sampler(sampler, rng):
+    first = mixture([1], [5], [3.3], 0, 10)
+    referee = Referee(first)
+    with replaced(draw=referee.draw, accepts=referee.accepts, improved=referee.improved):
+        x = sampler(referee.log_f, 3000, first, rng)
+    assert x is not None, "The function returned None, and not the draws."
+    assert len(referee.draws) >= 3000, "It returned before `accepts` had accepted n candidates."
+    assert np.array_equal(x, referee.draws[:3000]), "Return just the first n accepted, in order."
+    law = stats.beta(2, 5, scale=10)
+    x = run_and_print(sampler, lambda x: law.logpdf(x) - 3000, 10_000, first, rng)
+    expect_draws(x, 10_000, law.cdf)
+
+
+@exercise(trials=2, needs=["sampler", *PARTS])
+def check_peakiness_draws(peakiness_draws, rng):
+    a, calls = int(rng.integers(2, 21)), []
+
+    def cdf(x):
+        return 1 - (1 + x) ** (1.0 - a) * special.expn(a, 1 + x) / special.expn(a, 1)
+
+    def watched(log_f, n, g, rng):
+        x = np.linspace(1e-6, optimize.brentq(lambda x: cdf(x) - 0.9999, 0, 20), 100)
+        log_target = -x - a * np.log1p(x)
+        assert np.shape(log_f(x)) == x.shape, "Your log f must map shape (m,) to (m,)."
+        assert np.ptp(log_f(x) - log_target) < 1e-6, f"That is not the target's log f for a = {a}."
+        assert (g.low, g.high) == (0, np.inf), "The target lives on [0, ∞), and so must g."
+        assert all(np.shape(each) == (np.size(g.weights),) for each in g[:3]), (
+            "The weights, means and scales of g must be lists or arrays, all of the same length."
+        )
+        log_ratio = log_target - passed["log_g"](x, g)
+        excess = np.exp(log_ratio[cdf(x) > 0.9].max() - log_ratio[cdf(x) < 0.9].max())
+        assert excess <= 1, (
+            f"g is too narrow for a = {a}: f / g is {excess:.3g} times higher far out."
+        )
+        calls.append(run_and_print(passed["sampler"], log_f, n, g, rng))
+        return calls[-1]
+
+    with replaced(sampler=watched):
+        x = peakiness_draws(a, 10_000, rng)
+    assert calls and np.array_equal(x, calls[-1]), "Return the draws that your `sampler` makes."
+    expect_draws(x, 10_000, cdf)
+
+
+@exercise(trials=2)
+def check_speeds(speeds, rng):
+    temperature, n = rng.uniform(3, 300), int(rng.integers(10_000, 12_000))
+    expect_draws(speeds(temperature, n), n, stats.maxwell(scale=temperature**0.5).cdf)
+    assert sampler_runs, "The draws fit, but make them with `ers.sample`."
+
+
+@exercise(trials=2)
+def check_integral(integral, rng):
+    p = rng.uniform(0.5, 6)
+    answer = integral(p)
+    expect_close("integral", answer, 1 / stats.gennorm(p).pdf(0), rtol=0.01)
+    assert sampler_runs, "The value is right, but find it with a run of `ers.sample`."
+    # A value that comes from the run moves when the run's estimate does.
+    run = sampler_runs[-1]
+    doubled = dataclasses.replace(run, log_normalizer=run.log_normalizer + np.log(2))
+    with mock.patch.object(ers, "sample", return_value=doubled):
+        assert integral(p) > 1.1 * answer, "Take the value from the run's `log_normalizer`."
+
+
+@exercise(trials=1)
+def check_banana_draws(banana_draws, rng):
+    b, evaluated = rng.uniform(2, 4), []
+
+    def log_f(points):
+        x, y = np.asarray(points).T
+        evaluated.extend(x)
+        return -(x**2) / 2 - 50 * (y - b * x**2) ** 2
+
+    draws = banana_draws(log_f, b, 20_000)
+    expect_shape("draws", draws, (20_000, 2))
+    x, y = np.transpose(draws)
+    expect_draws(x, 20_000, special.ndtr, "values of x")
+    expect_draws(y - b * x**2, 20_000, stats.norm(0, 0.1).cdf, "distances from the ridge")
+    assert len(evaluated) >= 20_000, "There were fewer evaluations of log_f than draws."
+    assert len(evaluated) < 24_000, f"The draws fit, but took {len(evaluated):,} evaluations."

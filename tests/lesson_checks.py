@@ -52,6 +52,22 @@ def is_ready(*names):
     return True
 
 
+def guarded(function):
+    """The same function, but it fails the check if it changes an array that it is given."""
+
+    def call(*arguments):
+        arrays = [each for each in jax.tree.leaves(arguments) if isinstance(each, np.ndarray)]
+        copies = [array.copy() for array in arrays]
+        answer = function(*arguments)
+        assert all(map(np.array_equal, arrays, copies)), (
+            "It changed an array that it was given, and the caller may still need that array. "
+            "Make a new one: write `a = a * b`, and not `a *= b`."
+        )
+        return answer
+
+    return call
+
+
 def check(function):
     """Run an exercise's test on seeded inputs, and say what went wrong."""
     if getattr(function, "__name__", None) not in tests:
@@ -76,7 +92,7 @@ def check(function):
                 mock.patch.object(ers, "sample", seeded_sample),
                 replaced(rng=np.random.default_rng([seed, 1])),
             ):
-                test(function, np.random.default_rng(seed))
+                test(guarded(function), np.random.default_rng(seed))
     except Exception as error:
         report(error)
     else:
@@ -99,6 +115,7 @@ def report(error):
 
 def expect_shape(what, got, shape):
     assert got is not None, f"The function returned None, and not the {what}."
+    assert not isinstance(got, ers.Result), f"That is the whole result. Take the {what} from it."
     assert np.shape(got) == shape, f"The shape of the {what} is {np.shape(got)}, not {shape}."
 
 
@@ -171,7 +188,7 @@ def check_accepts(accepts, rng):
     for shift, fault in [(0, ""), (5000, "overflows"), (-5000, "rounds to zero")]:
         log_g, log_bound = rng.normal(0, 3, 200), shift + rng.uniform(1.5, 3)
         log_f = log_bound + log_g + np.log(chance)
-        answer = accepts(log_f.copy(), log_g.copy(), log_bound, u.copy())
+        answer = accepts(log_f, log_g, log_bound, u)
         expect_shape("verdicts", answer, (200,))
         answer = np.asarray(answer)
         assert np.isin(answer, [0, 1]).all(), (
@@ -183,7 +200,7 @@ def check_accepts(accepts, rng):
             causes = [cause for cause in mistakes if np.array_equal(answer, mistakes[cause])]
             if shift:
                 causes = [f"It is right until log f is near {shift}, where exp {fault}. Use logs."]
-            if not np.array_equal(answer, accepts(log_f.copy(), log_g.copy(), log_bound, u.copy())):
+            if not np.array_equal(answer, accepts(log_f, log_g, log_bound, u)):
                 causes = ["Two calls gave different verdicts. Use the u that you are given."]
             right, wrong = ("accept", "rejects") if u[i] <= chance[i] else ("reject", "accepts")
             example = (
@@ -275,7 +292,8 @@ def check_m_step(m_step, rng):
 
     without_v = "Point i counts v_i r_ki for component k. Did you leave out v?"
     mistakes = {"Divide by their sum, so that they sum to 1.": r @ v, without_v: r.mean(axis=1)}
-    expect_close("weight", answer[0], r @ v / v.sum(), mistakes=mistakes)
+    given = "The weights come first, and they must sum to 1."
+    expect_close("weight", answer[0], r @ v / v.sum(), given=given, mistakes=mistakes)
     means = averages(x, r * v)
     mistakes = {without_v: averages(x, r), "Divide the sum by N_k.": r @ (v * x)}
     expect_close("mean", answer[1], means, mistakes=mistakes)
@@ -299,10 +317,11 @@ def check_loss(loss, rng):
         "Divide the weights by their sum.": np.exp(alpha - alpha.max()) @ alpha,
         "Shift α inside exp only, or add the shift back.": exact - alpha.max(),
     }
-    expect_close("loss", loss(alpha.copy()), exact, mistakes=mistakes)
+    expect_close("loss", loss(jnp.asarray(alpha)), exact, mistakes=mistakes)
     for shift in (-5000, 5000):
         overflow = "exp overflowed or underflowed. Subtract the largest α inside it."
-        expect_close("loss", loss(alpha + shift), exact + shift, rtol=1e-7, given=overflow)
+        answer = loss(jnp.asarray(alpha + shift))
+        expect_close("loss", answer, exact + shift, rtol=1e-7, given=overflow)
     if reason := ers.why_untraceable(loss, alpha):
         advice = f"Its error was {reason}"
         if reason.startswith("TracerArrayConversionError"):
@@ -351,7 +370,7 @@ class Referee:
     """This stands in for the functions that your loop calls, and checks each call as it comes."""
 
     def __init__(self, g):
-        self.g, self.log_bound, self.last_try = g, -np.inf, "There was no try yet."
+        self.g, self.log_bound, self.old_bound, self.last_try = g, -np.inf, -np.inf, ""
         self.x, self.values, self.draws, self.u, self.tries = [], [], [], [], []
 
     def log_f(self, x):
@@ -378,9 +397,15 @@ class Referee:
         )
         x = np.array(self.x[-len(u) :])
         expect_close("log g passed to `accepts`", log_g, passed["log_g"](x, self.g))
-        self.log_bound = max(self.log_bound, np.max(log_f - log_g))
+        highest = np.max(log_f - log_g)
+        self.log_bound = max(self.log_bound, highest)
+        mistakes = {
+            "That is for this batch alone. Ĉ is the highest ratio on the cache.": highest,
+            "That is the old g's Ĉ. A new g needs its own.": max(self.old_bound, highest),
+        }
         rule = f"Ĉ is the highest ratio on the cache, and falls only for a new g. {self.last_try}"
-        expect_close("log Ĉ", log_bound, self.log_bound, given=rule)
+        expect_close("log Ĉ", log_bound, self.log_bound, given=rule, mistakes=mistakes)
+        self.old_bound, self.last_try = self.log_bound, ""
         accepted = passed["accepts"](log_f, log_g, log_bound, u)
         self.u += [*u]
         self.draws += [*x[accepted]]
@@ -394,7 +419,10 @@ class Referee:
         same = sorted(zip(x, values)) == sorted(zip(self.x, self.values))
         assert same, "`improved` needs each cached point with its own log f."
         before = max(self.tries, default=0)
-        assert len(self.draws) >= 1.5 * before, f"It tried at {before} draws, and again too soon."
+        assert len(self.draws) >= 1.5 * before, (
+            f"It called `improved` at {before} draws, and again at {len(self.draws)}. "
+            "That is too soon: wait until the number of draws has grown by half."
+        )
         self.tries.append(len(self.draws))
         scale = [2.5, 9, 2, 0.2, 1.5, 1.2, 1][len(self.tries) % 7 - 1]
         new = g._replace(scales=np.array([scale]))
@@ -421,12 +449,6 @@ def run_counted(sampler, log_f, n, g, rng):
     return draws, n / sum(sizes)
 
 
-def run_and_print(sampler, log_f, n, g, rng):
-    draws, rate = run_counted(sampler, log_f, n, g, rng)
-    print(f"Your run's rate was {rate:.0%}.")
-    return draws
-
-
 def run_with(options, log_f, n, g, rng):
     """`run_counted` on the student's sampler, with these options for every call of `improved`."""
     improved = notebook["improved"]
@@ -444,7 +466,8 @@ def check_sampler(sampler, rng):
     assert len(referee.draws) >= 3000, "It returned before `accepts` had accepted n candidates."
     assert np.array_equal(x, referee.draws[:3000]), "Return just the first n accepted, in order."
     law = stats.beta(2, 5, scale=10)
-    x = run_and_print(sampler, lambda x: law.logpdf(x) - 3000, 10_000, first, rng)
+    x, rate = run_counted(sampler, lambda x: law.logpdf(x) - 3000, 10_000, first, rng)
+    print(f"Your run's rate was {rate:.0%}.")
     expect_draws(x, 10_000, law.cdf)
 
 
@@ -469,8 +492,10 @@ def check_peakiness_draws(peakiness_draws, rng):
         assert excess <= 1, (
             f"g is too narrow for a = {a}: f / g is {excess:.3g} times higher far out."
         )
-        calls.append(run_and_print(passed["sampler"], log_f, n, g, rng))
-        return calls[-1]
+        draws, rate = run_counted(passed["sampler"], log_f, n, g, rng)
+        print(f"Your run's rate was {rate:.0%}, with a = {a}.")
+        calls.append(draws)
+        return draws
 
     with replaced(sampler=watched):
         x = peakiness_draws(a, 10_000, rng)
@@ -488,8 +513,10 @@ def check_speeds(speeds, rng):
 @exercise(trials=2)
 def check_integral(integral, rng):
     p = rng.uniform(0.5, 6)
-    answer = integral(p)
-    expect_close("integral", answer, 1 / stats.gennorm(p).pdf(0), rtol=0.01)
+    answer, exact = integral(p), 1 / stats.gennorm(p).pdf(0)
+    logs = [run.log_normalizer for run in sampler_runs]
+    assert not (np.ndim(answer) == 0 and answer in logs), "That is the log of the integral."
+    expect_close("integral", answer, exact, rtol=0.01)
     assert sampler_runs, "The value is right, but find it with a run of `ers.sample`."
     # A value that comes from the run moves when the run's estimate does.
     run = sampler_runs[-1]
@@ -511,6 +538,7 @@ def check_banana_draws(banana_draws, rng):
     expect_shape("draws", draws, (20_000, 2))
     x, y = np.transpose(draws)
     expect_draws(x, 20_000, special.ndtr, "values of x")
+    assert np.std(y) > 1, "y lies near 0, and not on the ridge. Change the variables back."
     expect_draws(y - b * x**2, 20_000, stats.norm(0, 0.1).cdf, "distances from the ridge")
     assert len(evaluated) >= 20_000, "There were fewer evaluations of log_f than draws."
     assert len(evaluated) < 24_000, f"The draws fit, but took {len(evaluated):,} evaluations."

@@ -42,13 +42,11 @@ SOLUTIONS = {
 MISTAKES = {
     "sampler": [
         ("max(log_bound, (values - proposed).max())", "np.median(values - proposed) - 1"),
-        ("max(log_bound, (values - proposed).max())", "(values - proposed).max()"),
         (
             "max(log_bound, (values - proposed).max())",
             "log_bound if len(draws) else max(values - proposed)",
         ),
         ("if new_bound <= log_bound", "if False"),
-        ("g, log_bound = new, new_bound", "g = new"),
         ("draws[:n]", "np.sort(draws[:n])"),
         ("draws[:n]", "rng.choice(draws, n)"),
     ],
@@ -66,10 +64,9 @@ MISTAKES = {
         ("2 * jnp.log(v)", "jnp.log(v)"),
         ("(2 * temperature)", "2"),
     ],
-    "integral": [("np.exp(ers", "(ers"), ("20_000", "20_000, low=0"), ("** p", "** (2 / p)")],
+    "integral": [("20_000", "20_000, low=0"), ("** p", "** (2 / p)")],
     "banana_draws": [
         ("z[:, 1] + b", "0 * z[:, 1] + b", "log_f(bend(z))", "log_f(bend(z)) - z[:, 1] ** 2"),
-        ("return bend(ers", "return (ers"),
         ("n, dim=2, vectorized=True).samples", "2 * n, dim=2, vectorized=True).samples[:n]"),
     ],
 }
@@ -119,6 +116,17 @@ NAMED = {
         "stop their gradient",
     ),
     "no gradient": ("loss", (SOFTMAX, f"jax.lax.stop_gradient({SOFTMAX})"), "gradient is 0,"),
+    "in place": ("m_step", ("    totals =", "    r *= v\n    totals ="), "changed an array"),
+    "weights over m": ("m_step", ("totals / totals.sum()", "totals / len(x)"), "must sum to 1"),
+    "the old bound": ("sampler", ("g, log_bound = new, new_bound", "g = new"), "old g's Ĉ"),
+    "the batch's bound": (
+        "sampler",
+        ("max(log_bound, (values - proposed).max())", "(values - proposed).max()"),
+        "this batch alone",
+    ),
+    "the whole result": ("speeds", (".samples", ""), "Take the draws from it"),
+    "the log": ("integral", ("np.exp(ers", "(ers"), "log of the integral"),
+    "still straight": ("banana_draws", ("return bend(ers", "return (ers"), "variables back"),
     "log u": ("sampler", ("rng.random(500)", "np.log(rng.random(500))"), "not log u"),
     "numbers for lists": ("peakiness_draws", ("[1], [0]", "1, 0"), "lists or arrays"),
     "no truncation": ("log_g", (" - np.log(mass)", ""), "mass between the bounds"),
@@ -196,6 +204,10 @@ NAMED = {
 ALSO_RIGHT = {
     "exp of the difference": ("accepts", (TEST, "u <= np.exp(log_f - log_g - log_bound)")),
     "JAX's softmax": ("loss", (SOFTMAX, "jax.nn.softmax(alpha) @ alpha")),
+    "a shift by -=": (
+        "loss",
+        ("    weights =", "    alpha -= 1\n    weights =", "return ", "return 1 + "),
+    ),
     "a constant shift": ("loss", ("alpha.max()", "jax.lax.stop_gradient(alpha.max())")),
     "n_steps by name": ("sampler", ("cached_log_f)\n", "cached_log_f, n_steps=60)\n")),
     "n_steps by position": ("sampler", ("cached_log_f)\n", "cached_log_f, 60)\n")),

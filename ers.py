@@ -166,9 +166,9 @@ def draw_and_accept(
     log_batch_bound = log_ratio.max()
     # Alg. 1, line 9: a batch that is harder than the easiest recent one calls for refinement.
     refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
-    # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so a draw may be wrong:
-    # accepted, though C would have rejected it. But the i-th candidate has the highest ratio so far
-    # with chance 1 / i. So the part of g's mass in which Ĉ g is too low shrinks as 1 / i.
+    # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so it may accept a draw
+    # that C would reject. But a candidate lands where Ĉ g < f only if it has the highest ratio so
+    # far, and the i-th does that with chance 1 / i. So g's mass in such places shrinks as 1 / i.
     #
     # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
     # that rate, and that seeing the whole batch first cannot give more wrong draws. A new g
@@ -256,8 +256,8 @@ def k_farthest(distances: Array) -> list[int]:
 def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Array:
     """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, the mean of the log-ratios α with weights f / g.
 
-    It stands in for max α, whose gradient comes from one point only, but it can be far lower.
-    For points drawn from g, it estimates the Kullback-Leibler divergence KL(f ‖ g), plus log ∫f.
+    It stands in for max α, whose gradient comes from one point only. But ℓ can be far lower: for
+    points drawn from g, it estimates log ∫f plus the Kullback-Leibler divergence KL(f / ∫f ‖ g).
     """
     # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
     log_ratio = log_f - g.rough_log_prob(x)
@@ -2358,9 +2358,9 @@ def stacked_loop(
             yield run
         check_proper(target, run, start.wide.warp)
 
-        # Departure 12: near the goal, test the envelope on new points. A run that ends on its
-        # first layer is not tested. Unless `min_draws` is tiny, that is a resumed run, and its
-        # layer is a copy of an earlier stack, which was tested unless that run was cut short.
+        # Departure 12: near the goal, test the envelope on new points. We skip this on the first
+        # layer. Only a resumed run can end there, unless `min_draws` is tiny. That layer is then a
+        # copy of an earlier stack, which had its own test if the earlier run finished.
         while (
             round_number > 0
             and needs_final_check(run)

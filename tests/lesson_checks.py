@@ -165,10 +165,10 @@ def wrong_verdicts(log_f, log_g, log_bound, u):
     """A sentence about each likely mistake in the accept test, and the verdicts that it gives."""
     log_u, log_ratio = np.log(u), log_f - log_g
     log_chance = log_ratio - log_bound
+    chance = np.exp(log_chance)
     return {
         "You compare u with a log. Take the log of u too.": u <= log_chance,
-        "You compare log u with the ratio itself. Use the log of both.": log_u
-        <= np.exp(log_chance),
+        "You compare log u with the ratio itself. Use the log of both.": log_u <= chance,
         "The inequality is the wrong way round.": log_u > log_chance,
         "g divides f, so subtract log_g.": log_u <= log_f + log_g - log_bound,
         "C divides f, so subtract log_bound.": log_u <= log_ratio + log_bound,
@@ -195,20 +195,24 @@ def check_accepts(accepts, rng):
             f"It returned numbers, such as {answer[~np.isin(answer, [0, 1])][0]:.3g}. "
             "Compare them with u, or their logs with log u, to get True or False."
         )
-        for i in np.flatnonzero(answer != (u <= chance))[:1]:
+        errors = np.flatnonzero(answer != (u <= chance))
+        if not errors.size:
+            continue
+        if not np.array_equal(answer, accepts(log_f, log_g, log_bound, u)):
+            causes = ["Two calls gave different verdicts. Use the u that you are given."]
+        elif shift:
+            causes = [f"It is right until log f is near {shift}, where exp {fault}. Use logs."]
+        else:
             mistakes = wrong_verdicts(log_f, log_g, log_bound, u)
             causes = [cause for cause in mistakes if np.array_equal(answer, mistakes[cause])]
-            if shift:
-                causes = [f"It is right until log f is near {shift}, where exp {fault}. Use logs."]
-            if not np.array_equal(answer, accepts(log_f, log_g, log_bound, u)):
-                causes = ["Two calls gave different verdicts. Use the u that you are given."]
-            right, wrong = ("accept", "rejects") if u[i] <= chance[i] else ("reject", "accepts")
-            example = (
-                f"With log_f = {log_f[i]:.2f}, log_g = {log_g[i]:.2f} and log_bound = "
-                f"{log_bound:.2f}, f / (C g) is {chance[i]:.3f}. "
-                f"So u = {u[i]:.3f} should {right} the candidate, but your test {wrong} it."
-            )
-            raise AssertionError("\n".join([*causes[:1], example]))
+        i = errors[0]
+        right, wrong = ("accept", "rejects") if u[i] <= chance[i] else ("reject", "accepts")
+        example = (
+            f"With log_f = {log_f[i]:.2f}, log_g = {log_g[i]:.2f} and log_bound = "
+            f"{log_bound:.2f}, f / (C g) is {chance[i]:.3f}. "
+            f"So u = {u[i]:.3f} should {right} the candidate, but your test {wrong} it."
+        )
+        raise AssertionError("\n".join([*causes[:1], example]))
     assert answer.dtype == bool, "The verdicts are right, but are not booleans."
 
 
@@ -256,10 +260,11 @@ def check_draw(draw, rng):
     def fit(weights):
         return stats.kstest(cdfs @ weights / weights.sum(), "uniform")
 
-    def fits(weights):
-        return fit(weights).pvalue > 1e-9
-
-    if not fits(g.weights):
+    u = cdfs @ g.weights
+    if fit(g.weights).pvalue > 1e-9:
+        in_order = stats.pearsonr(u[:-1], u[1:]).pvalue < 1e-9
+        assert not in_order, "Successive draws are correlated. Are they grouped by component?"
+    else:
         count, law = len(g.weights), stats.norm(g.means, g.scales)
         redrawn = (
             "The components that lose most to the bounds get too few draws, as happens if you "
@@ -271,10 +276,7 @@ def check_draw(draw, rng):
             *[("Each draw must pick its own component.", row) for row in np.eye(count)],
         ]
         sentence, weights = min(mistakes, key=lambda mistake: fit(mistake[1]).statistic)
-        assert not fits(weights), sentence
-    u = cdfs @ g.weights
-    in_order = fits(g.weights) and stats.pearsonr(u[:-1], u[1:]).pvalue < 1e-9
-    assert not in_order, "Successive draws are correlated. Are they grouped by component?"
+        assert fit(weights).pvalue <= 1e-9, sentence
     expect_draws(x, 20_000, lambda x: u)
     fresh = not np.array_equal(draw(g, 9, rng), draw(g, 9, rng))
     assert fresh, "Two calls gave the same draws. Use the `rng` that you are given."
@@ -309,7 +311,8 @@ def check_m_step(m_step, rng):
 @exercise(trials=20)
 def check_loss(loss, rng):
     alpha = rng.normal(0, 2, 9)
-    exact = np.average(alpha, weights=np.exp(alpha))
+    weights = special.softmax(alpha)
+    exact = weights @ alpha
     mistakes = {
         "That is the true maximum, which has a gradient at one point only.": alpha.max(),
         "That is log Σ exp(α), which is a different loss.": special.logsumexp(alpha),
@@ -332,7 +335,6 @@ def check_loss(loss, rng):
                 "while it compiles. Use array functions, such as `jnp.max`."
             )
         raise AssertionError(f"The value is right, but JAX cannot compile it. {advice}")
-    weights = special.softmax(alpha)
     mistakes = {"The weights depend on α too. Do not stop their gradient.": weights}
     slope, given = weights * (1 + alpha - exact), "The value is right, but descent needs this too."
     for shift in (0, -5000, 5000):

@@ -319,6 +319,7 @@ def test_the_experiment_gives_the_rates_that_its_solution_quotes(verdict, lesson
     (answer,) = [source for source in tagged("solution") if "in the third" in source]
     quoted = np.array(re.findall(r"(\d+) to (\d+)%", answer), int)
     assert rates.shape == quoted.shape == (3, 2)
+    assert rates[2].min() > 70 and rates[0].max() < 40
     assert np.all((quoted[:, 0] <= rates.mean(axis=1)) & (rates.mean(axis=1) <= quoted[:, 1]))
 
 

@@ -6,20 +6,9 @@ python benchmarks.py --help     the paper's protocol, the ablation, the peers an
 
 import argparse
 
-from studies.acceptance import SAMPLERS, Row, acceptance, measure
+from studies.acceptance import SAMPLERS, Row, acceptance
 from studies.protocol import PAPER_N, protocol
-from studies.targets import (
-    BENCHMARKS,
-    HARD,
-    Benchmark,
-    clutter,
-    energy_test,
-    is_traceable,
-    peakiness,
-    sine,
-)
-
-__all__ = ["BENCHMARKS", "Benchmark", "clutter", "energy_test", "measure", "peakiness", "sine"]
+from studies.targets import BENCHMARKS, HARD, is_traceable
 
 QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
 # The published method is slow on these, so it must be asked for.
@@ -34,8 +23,8 @@ MODES = {
     "--needles": ("how fine a needle it finds in a box", ["--keys"]),
     "--lost": ("how often Algorithm 2 misses a mode", ["--keys"]),
     "--shortfall": ("the draws that the envelope misses", ["-n", "--keys"]),
-    "--liberties": ("Part I with the choices of the authors' code", ["-n", "--keys"]),
-    "--constants": ("Part I with each constant varied", ["-n", "--keys"]),
+    "--liberties": ("ers.py with the choices of the authors' code", ["-n", "--keys"]),
+    "--constants": ("ers.py with each constant varied", ["-n", "--keys"]),
     "--overhead": ("our cost beside plain rejection", ["-n"]),
     "--small-runs": ("many runs of 20 draws each", ["--keys"]),
     "--peers": ("time and memory beside other samplers", ["--keys"]),
@@ -43,8 +32,7 @@ MODES = {
 }
 CONFIG_HELP = (
     "measure one sampler only. 'published' is the paper's method, ers.sample_as_published, and "
-    "'default' is ers.sample. 'paper' is not the paper's method: it is ers.sample with the "
-    "constants in ers.PAPER. With --reach, 'paper' means instead a search with no waves of scouts."
+    "'default' is ers_extended.sample."
 )
 
 
@@ -97,7 +85,7 @@ def find_mistake(args: argparse.Namespace) -> str:
             return f"{mode} does not use {option}. It takes only {', '.join(options)}."
     if args.config == "published":
         if args.mode == "--reach":
-            return "--reach measures the search of ers.sample. For the published one, use --lost."
+            return "--reach measures the search of ers_extended. For the paper's, use --lost."
         if in_numpy := [name for name in args.names if not is_traceable(name)]:
             return f"the published method needs a JAX function, and {in_numpy[0]} is in NumPy."
     if args.only:
@@ -164,7 +152,7 @@ def main(argv: list[str] | None = None) -> None:
     elif args.mode == "--reach":
         from studies.search import reach
 
-        reach(args.keys or 20, scouting=args.config != "paper")
+        reach(args.keys or 20)
     elif args.mode == "--ablation":
         from studies.ablation import ablation
 

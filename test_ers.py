@@ -1,4 +1,4 @@
-"""Part I of ers.py against values worked by hand, and both samplers on the paper's benchmarks.
+"""ers.py against values worked by hand, and on the paper's three benchmarks.
 
 This file needs only ers.py beside it: `python -m pytest test_ers.py`. The rest are in tests/.
 """
@@ -302,19 +302,3 @@ def test_algorithm_1_loses_a_mode_of_clutter_in_silence_if_algorithm_2_misses_it
     assert fit_p_value(run.samples, clutter, (-8, 8)) < ALPHA
     assert fit_p_value(run.samples, clutter, (0, 8)) > ALPHA
     assert run.acceptance_rate > 0.6
-
-
-@cases(
-    "log_density, bounds, span",
-    [
-        (peakiness, {"low": 0}, (0, 3)),
-        (sine, {"low": 0, "high": 1}, (0, 1)),
-        (clutter, {}, (-8, 8)),
-    ],
-)
-def test_sample_draws_a_benchmark(log_density, bounds, span):
-    result = ers.sample(log_density, 100_000, key=0, **bounds)
-    integral, _ = integrate.quad(lambda x: np.exp(log_density(np.array(x))), *span, epsabs=0)
-    assert fit_p_value(result.samples, log_density, span) > ALPHA
-    assert result.log_normalizer == pytest.approx(math.log(integral), abs=0.003)
-    assert result.acceptance_rate > 0.95

@@ -12,6 +12,18 @@ import jax
 import numpy as np
 
 import ers
+import ers_extended
+from ers_extended import Config, SamplingError
+from ers_extended.layers import follow_schedule, move_components
+from ers_extended.proposals import (
+    LINEAR_WARP,
+    Gaussians,
+    Warp,
+    Warped,
+    make_warp,
+    mixture_from_covariances,
+)
+from ers_extended.target import Target
 from studies.acceptance import (
     Measurement,
     Measurements,
@@ -23,52 +35,53 @@ from studies.acceptance import (
 from studies.tables import print_head, print_row
 from studies.targets import Array, is_traceable, named
 
+MODULES = [module for _, module in inspect.getmembers(ers_extended, inspect.ismodule)]
+
 
 class Departure(NamedTuple):
-    """A numbered departure of ers.py, a target that shows what it buys, and how to take it out."""
+    """A numbered departure, a target that shows what it buys, and how to take it out."""
 
     label: str
     target: str
-    undo: dict[str, object]  # new values for fields of Config, or for names in ers.py
+    undo: dict[str, object]  # new values for fields of Config, or for names in the package
     n: int | None = None  # if the usual one would not show it
     search: int = 20_000  # evaluations allowed besides three for each draw
 
 
 def departures() -> list[Departure]:
-    def as_in_paper(*fields: str) -> dict[str, object]:
-        return {name: getattr(ers.PAPER, name) for name in fields}
-
-    def unit_widths(target: ers.Target, peak: Array, top: float, axes: Array) -> Array:
+    def unit_widths(target: Target, peak: Array, top: float, axes: Array) -> Array:
         return 1 / np.linalg.norm(axes, axis=1)
 
-    make_warp, full_mixture, move = ers.make_warp, ers.mixture_from_covariances, ers.move_components
-    follow_schedule = inspect.unwrap(ers.follow_schedule)
+    def linear_warp(box: ers.Box, centre: Array, width: Array, strength: float) -> Warp:
+        return make_warp(box, centre, width, LINEAR_WARP)
 
-    def linear_warp(box: ers.Box, centre: Array, width: Array, strength: float) -> ers.Warp:
-        return make_warp(box, centre, width, ers.LINEAR_WARP)
-
-    def one_plain_component(box: ers.Box, centre: Array, width: Array) -> ers.Warped:
+    def one_plain_component(box: ers.Box, centre: Array, width: Array) -> Warped:
         warp = linear_warp(box, centre, width, 0)
         covariance = np.diag((8 * width / warp.scale) ** 2)
-        return ers.Warped(warp, full_mixture(np.ones(1), 0 * centre[None], covariance[None]))
+        return Warped(
+            warp, mixture_from_covariances(np.ones(1), 0 * centre[None], covariance[None])
+        )
 
-    def diagonal_mixture(weights: Array, means: Array, covariances: Array) -> ers.Gaussians:
-        return full_mixture(weights, means, covariances * np.eye(means.shape[1]))
+    def diagonal_mixture(weights: Array, means: Array, covariances: Array) -> Gaussians:
+        return mixture_from_covariances(weights, means, covariances * np.eye(means.shape[1]))
 
-    def move_along_axes(mixture: ers.Gaussians, step: ers.Gaussians) -> ers.Gaussians:
+    def move_along_axes(mixture: Gaussians, step: Gaussians) -> Gaussians:
         identity = np.eye(mixture.offsets.shape[1])
-        return move(mixture, step._replace(whiteners=step.whiteners * identity))
+        return move_components(mixture, step._replace(whiteners=step.whiteners * identity))
 
     unwarped: dict[str, object] = {
         "make_warp": linear_warp,
         "wide_components": one_plain_component,
         "points_on_diagonals": lambda warp, *_: np.empty((0, warp.box.dim)),
     }
+    plain_schedule = inspect.unwrap(follow_schedule)
     diagonal = {
         "mixture_from_covariances": diagonal_mixture,
         "move_components": move_along_axes,
-        "follow_schedule": jax.jit(lambda *arguments: follow_schedule(*arguments)),  # traced afresh
+        "follow_schedule": jax.jit(lambda *arguments: plain_schedule(*arguments)),  # traced afresh
     }
+    # The paper's loss, and its constant learning rate.
+    papers_steps: dict[str, object] = {"sharpness": (1, 1), "learning_rate": (0.1, 0.1)}
     return [
         Departure("1 own widths", "narrow-modes", {"measure_widths": unit_widths}),
         Departure("2 ladder", "pole-inside", {"RUNG_RATIO": 1}),
@@ -76,7 +89,7 @@ def departures() -> list[Departure]:
         Departure("4 warps", "cauchy", unwarped),
         Departure("5 full covariances", "banana", diagonal),
         Departure("6 the stack", "banana", {}, n=10_000),
-        Departure("7 sharp steps", "sine-2d", as_in_paper("sharpness", "learning_rate")),
+        Departure("7 sharp steps", "sine-2d", papers_steps),
         Departure("8 patches", "two-decays", {"grow": False}),
         Departure("9 probes", "rosenbrock", {"probes": 0}),
         Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
@@ -86,26 +99,28 @@ def departures() -> list[Departure]:
 
 
 @contextmanager
-def changed(undo: dict[str, object]) -> Iterator[ers.Config]:
-    """Replace these names in ers, and give a Config with these fields."""
+def changed(undo: dict[str, object]) -> Iterator[Config]:
+    """Replace these names in each module that has them, and give a Config with these fields."""
     # Each field has a type of its own, and `sample` checks them.
     fields: dict[str, Any] = {
-        name: value for name, value in undo.items() if hasattr(ers.Config(), name)
+        name: value for name, value in undo.items() if hasattr(Config(), name)
     }
     with ExitStack() as patches:
         for name in undo.keys() - fields.keys():
-            patches.enter_context(mock.patch.object(ers, name, undo[name]))
-        yield ers.Config(**fields)
+            for module in MODULES:
+                if hasattr(module, name):
+                    patches.enter_context(mock.patch.object(module, name, undo[name]))
+        yield Config(**fields)
 
 
 def measure_without(
     undo: dict[str, object], name: str, n: int, budget: int, key: int
 ) -> Measurement:
-    """Measure with some of ers changed. A run that raises before it draws accepts nothing."""
+    """Measure with these changes. A run that raises before it draws accepts nothing."""
     with changed(undo) as config:
         try:
             return measure(named(name), n, key, config, budget)
-        except (ers.SamplingError, np.linalg.LinAlgError):
+        except (SamplingError, np.linalg.LinAlgError):
             return Measurement(0, math.nan, math.nan, loud=True)
 
 
@@ -131,9 +146,9 @@ def ablation(names: list[str], n: int, keys: int, only: list[int] | None) -> Non
             settings = name, size, 3 * size + departure.search
             usual = with_all(*settings)
             without = partial(measure_without, departure.undo, *settings)
-            if not departure.undo:  # The stack is the loop, so only Part I can stand in for it.
+            if not departure.undo:  # The stack is the loop, so only ers.py can stand in for it.
                 if not is_traceable(name):
-                    print_row(departure.label, name, "skipped: Part I needs a JAX function")
+                    print_row(departure.label, name, "skipped: ers.py needs a JAX function")
                     continue
                 without = partial(measure_as_published, named(name), size)
             runs = repeat(name, keys, without)

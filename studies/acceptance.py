@@ -11,18 +11,18 @@ import numpy as np
 from studies.tables import WIDTH, print_head, print_row
 from studies.targets import Array, Benchmark, lacks_a_mode, named
 
-# ers is imported only where it is used, so that a timed process of another sampler does not load
-# it.
+# Our samplers are imported only where they are used, so that a timed process of another sampler
+# does not load them.
 if TYPE_CHECKING:
-    from ers import Config
+    from ers_extended import Config
 
 WRONG = 1e-4  # A run is wrong if its fit test gives a lower p-value.
-SAMPLERS = {"published": "sample_as_published", "default": "sample", "paper": "sample with PAPER"}
+SAMPLERS = {"published": "sample_as_published", "default": "ers_extended.sample"}
 WIDE_COLUMNS = {"sampler": 19, "the draws are": 18}
 LEGEND = f"""\
-sample_as_published is the paper's method, and sample extends it. "Accepted" is draws divided by all
-evaluations of the density. The fit test compares the draws with the exact distribution, and calls
-them wrong if p < {WRONG}. A false accept is a draw that a later bound would have rejected.
+sample_as_published is the paper's method, and ers_extended extends it. "Accepted" is draws divided
+by all evaluations of the density. The fit test compares the draws with the exact distribution, and
+calls them wrong if p < {WRONG}. A false accept is a draw that a later bound would have rejected.
 """
 LEGEND_FOR_SEEDS = "Over the seeds, we give the least p and the range of the false accepts.\n"
 
@@ -50,24 +50,22 @@ def measure(
     config: "Config | None" = None,
     max_evaluations: int | None = None,
 ) -> Measurement:
-    """Run ers.sample once. A run that raises is judged by the draws that it had made."""
-    import ers
+    """Run ers_extended.sample once. A run that raises is judged by the draws that it had made."""
+    from ers_extended import Config, Result, SamplingError, SamplingWarning, sample
 
-    options = {"key": key, "progress": False, "config": config or ers.Config(), **benchmark.domain}
+    options = {"key": key, "progress": False, "config": config or Config(), **benchmark.domain}
     raised = False
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.perf_counter()
         try:
-            result = ers.sample(
-                benchmark.log_density, n, max_evaluations=max_evaluations, **options
-            )
-        except ers.SamplingError as error:
-            if error.result is None:
+            result = sample(benchmark.log_density, n, max_evaluations=max_evaluations, **options)
+        except SamplingError as error:
+            if not isinstance(error.result, Result):
                 raise
             result, raised = error.result, True
         seconds = time.perf_counter() - began
-    loud = raised or any(issubclass(w.category, ers.SamplingWarning) for w in caught)
+    loud = raised or any(issubclass(w.category, SamplingWarning) for w in caught)
     enough = len(result.samples) >= min(n, 1000) and (n >= 1000 or result.samples[0].size <= 2)
     p_value = benchmark.fit_test(result.samples) if enough else math.nan
     return Measurement(result.acceptance_rate, p_value, seconds, loud)
@@ -130,8 +128,6 @@ class Outcome(NamedTuple):
 
 def judge(row: Row) -> Outcome:
     """Run a sampler once for each seed, and say in words whether its draws were right."""
-    import ers
-
     lost, false_accepts = [], []
 
     def fit_test(draws: Array) -> float:
@@ -142,7 +138,7 @@ def judge(row: Row) -> Outcome:
     def run(key: int) -> Measurement:
         benchmark = named(row.name)._replace(fit_test=fit_test)
         if row.config != "published":
-            return measure(benchmark, row.n, key, ers.PAPER if row.config == "paper" else None)
+            return measure(benchmark, row.n, key)
         measurement, count = run_as_published(benchmark, row.n, key)
         false_accepts.append(count)
         return measurement

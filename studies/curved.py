@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-import ers
+from ers_extended import sample
 from studies.tables import print_head, print_row
 from studies.targets import BENCHMARKS, HARD, LogDensity, named
 
@@ -40,13 +40,13 @@ def effective_with_emcee(log_density: LogDensity, n: int, key: int) -> float:
 
 def effective_with_ers(log_density: LogDensity, n: int, key: int) -> float:
     low, high = PRIOR_BOX
-    return ers.sample(log_density, n, key=key, low=low, high=high, progress=False).acceptance_rate
+    return sample(log_density, n, key=key, low=low, high=high, progress=False).acceptance_rate
 
 
 def curved(names: list[str], n: int, keys: int) -> None:
     """Effective draws for each evaluation, with every sampler on the same box."""
     samplers = {
-        "ers": effective_with_ers,
+        "ers_extended": effective_with_ers,
         "nautilus": effective_with_nautilus,
         "emcee": effective_with_emcee,
     }

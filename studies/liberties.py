@@ -1,6 +1,6 @@
 """Why we accept more than the paper does: `python benchmarks.py --liberties`.
 
-Each row runs a copy of Part I on peakiness-20, with one more choice of the authors' code.
+Each row runs a copy of ers.py on peakiness-20, with one more choice of the authors' code.
 """
 
 from pathlib import Path
@@ -13,7 +13,7 @@ import ers
 from studies.acceptance import Outcome, Row, cells, judge
 from studies.tables import WIDTH, print_head, print_row
 
-# An edit is a piece of Part I's text, and what takes its place.
+# An edit is a piece of the text of ers.py, and what takes its place.
 Edit = tuple[str, str]
 NO_SECOND_REFIT_RULE = (" or np.log(n_accepted) > 2 * n_components", "")
 MEANS_IN_THE_BOX = ("box.low - 5 * scales, box.high + 5 * scales", "box.low, box.high")
@@ -26,14 +26,14 @@ VARIANTS = {
 }
 
 
-def edited_part_one(edits: list[Edit]) -> ModuleType:
+def edited_ers(edits: list[Edit]) -> ModuleType:
     """A new module, so that JAX cannot reuse anything that it compiled before the edits."""
-    source = Path(ers.__file__).read_text("utf-8").partition("# ==== Part II:")[0]
+    source = Path(ers.__file__).read_text("utf-8")
     for old, new in edits:
         if source.count(old) != 1:
-            raise LookupError(f"Part I of ers.py should have {old!r} exactly once.")
+            raise LookupError(f"ers.py should have {old!r} exactly once.")
         source = source.replace(old, new)
-    module = ModuleType("edited_part_one")
+    module = ModuleType("edited_ers")
     exec(source, vars(module))
     return module
 
@@ -46,10 +46,10 @@ def typical_mean(g: ers.TruncatedMixture) -> float:
 
 def run_variant(edits: list[Edit], n: int, keys: int) -> tuple[Outcome, list[float]]:
     """The measurements, and for each seed the typical mean of its last g."""
-    part_one, means = edited_part_one(edits), []
+    edited, means = edited_ers(edits), []
 
     def sample_as_published(*arguments: object, **options: object) -> ers.PublishedResult:
-        result = part_one.sample_as_published(*arguments, **options)
+        result = edited.sample_as_published(*arguments, **options)
         means.append(typical_mean(result.history[-1].proposal))
         return result
 
@@ -59,7 +59,7 @@ def run_variant(edits: list[Edit], n: int, keys: int) -> tuple[Outcome, list[flo
 
 def liberties(n: int, keys: int) -> None:
     shown = ["accepted here, %", "fit test p", "false accepts", "the draws are"]
-    head = ["Part I".ljust(max(map(len, VARIANTS))), "typical μ / σ", *shown]
+    head = ["ers.py".ljust(max(map(len, VARIANTS))), "typical μ / σ", *shown]
     widths = [max(WIDTH, len(heading)) for heading in head]
     print_head(*head)
     for label, edits in VARIANTS.items():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-import ers
+from ers_extended import sample
 from studies.tables import print_head, print_row
 from studies.targets import named
 
@@ -43,7 +43,7 @@ def plain_rejection(name: str, n: int) -> tuple[np.ndarray, float]:
 
 def with_ers(name: str, n: int) -> tuple[np.ndarray, float]:
     target = named(name)
-    result = ers.sample(target.log_density, n, key=0, progress=False, **target.domain)
+    result = sample(target.log_density, n, key=0, progress=False, **target.domain)
     return result.samples, result.acceptance_rate
 
 

@@ -41,7 +41,7 @@ PLAN = {
 
 
 def effort_for(name: str, config: str) -> Effort:
-    efforts = PLAN.get(config, PLAN["default"])
+    efforts = PLAN[config]
     return efforts.get(name, efforts["others"])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import ers
+from ers_extended import sample
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
@@ -23,7 +24,7 @@ def lost_modes(keys: int) -> None:
         print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
 
 
-def finds_mode(dim: int, width: float, distance: float, key: int, config: ers.Config) -> bool:
+def finds_mode(dim: int, width: float, distance: float, key: int) -> bool:
     """Whether 500 draws show a mode of 5% that lies `distance` of its widths from a unit mode."""
     direction = np.random.default_rng([key, dim]).normal(size=dim)
     centre = direction / np.linalg.norm(direction) * distance * width
@@ -35,9 +36,7 @@ def finds_mode(dim: int, width: float, distance: float, key: int, config: ers.Co
     def log_density(x: Array) -> Array:
         return np.logaddexp(*terms(x))
 
-    result = ers.sample(
-        log_density, 500, key=key, dim=dim, vectorized=True, progress=False, config=config
-    )
+    result = sample(log_density, 500, key=key, dim=dim, vectorized=True, progress=False)
     first, second = terms(result.samples)
     return bool((second > first).sum() >= 5)
 
@@ -50,7 +49,7 @@ def finds_needle(dim: int, width: float, share: float, key: int) -> bool:
         log_needle = stats.norm.logpdf(x, centre, width).sum(axis=1)
         return np.logaddexp(math.log(1 - share), math.log(share) + log_needle)
 
-    result = ers.sample(
+    result = sample(
         log_density, 4000, key=key, dim=dim, low=0, high=1, vectorized=True, progress=False
     )
     # Nearly all of the needle is within three widths. We allow for the flat part that is there too.
@@ -70,10 +69,9 @@ def needles(keys: int) -> None:
             print_row(dim, f"{width:g}", *(f"{count} of {keys}" for count in found))
 
 
-def reach(keys: int, scouting: bool) -> None:
-    config = ers.Config() if scouting else ers.Config(scouts=20, waves=0)
+def reach(keys: int) -> None:
     cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
     print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
     for dim in (1, 2, 3):
-        found = [sum(finds_mode(dim, *case, k, config) for k in range(keys)) for case in cases]
+        found = [sum(finds_mode(dim, *case, k) for k in range(keys)) for case in cases]
         print_row(dim, *(f"{count} of {keys}" for count in found))

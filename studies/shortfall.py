@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-import ers
+from ers_extended import Config, SamplingError, sample
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
@@ -34,10 +34,10 @@ def exact_draws(name: str, size: int) -> Array:
     return np.transpose(FROM_NORMALS[name](*normals))
 
 
-def missing(name: str, x: Array, n: int, key: int, config: ers.Config) -> float:
+def missing(name: str, x: Array, n: int, key: int, config: Config) -> float:
     """n times the share of f's mass above a run's envelope, estimated on the exact draws x."""
     target = named(name)
-    result = ers.sample(target.log_density, n, key=key, config=config, **target.domain)
+    result = sample(target.log_density, n, key=key, config=config, **target.domain)
     log_envelope = result.log_bound + result.proposal.log_prob(x)
     return n * np.mean(1 - np.exp(log_envelope - target.log_density(x)).clip(max=1))
 
@@ -47,10 +47,10 @@ def shortfall(n: int, keys: int) -> None:
     for name in FROM_NORMALS:
         x = exact_draws(name, EXACT_DRAWS)
         cells = []
-        for config in (ers.Config(), ers.Config(probes=0)):
+        for config in (Config(), Config(probes=0)):
             counts = []
             for key in range(keys):
-                with suppress(ers.SamplingError):
+                with suppress(SamplingError):
                     counts.append(missing(name, x, n, key, config))
             refused = f", {keys - len(counts)} refused" if len(counts) < keys else ""
             cells += [f"{np.mean(counts):.1f}{refused}", f"{max(counts, default=np.nan):.1f}"]

@@ -36,7 +36,7 @@ class Benchmark(NamedTuple):
     """A target with its exact answers."""
 
     log_density: LogDensity
-    domain: dict[str, Any]  # the arguments of ers.sample that describe the support
+    domain: dict[str, Any]  # the arguments of a sampler that describe the support
     log_normalizer: Callable[[], float]
     fit_test: Callable[[Array], float]  # from draws to a p-value
     published: float | None = None  # the paper's acceptance rate, where it prints one

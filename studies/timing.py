@@ -18,10 +18,10 @@ COMMAND = Path(__file__).parents[1] / "benchmarks.py"
 
 
 def draw_with_ers(name: str, n: int) -> Array:
-    import ers
+    from ers_extended import sample
 
     benchmark = named(name)
-    return ers.sample(benchmark.log_density, n, key=0, progress=False, **benchmark.domain).samples
+    return sample(benchmark.log_density, n, key=0, progress=False, **benchmark.domain).samples
 
 
 def draw_with_nuts(name: str, n: int) -> Array:
@@ -101,13 +101,13 @@ def peers(repeats: int) -> None:
 
 
 def resumed() -> None:
-    import ers
+    from ers_extended import sample
 
     log_density = BENCHMARKS["peakiness-20"].log_density
-    start, runs = ers.sample(log_density, 10**5, key=0, low=0, progress=False), []
+    start, runs = sample(log_density, 10**5, key=0, low=0, progress=False), []
     for key in range(1, 21):
         began = time.perf_counter()
-        result = ers.sample(log_density, 1000, key=key, start=start, progress=False)
+        result = sample(log_density, 1000, key=key, start=start, progress=False)
         runs.append((1000 * (time.perf_counter() - began), result.n_evaluations))
     milliseconds, evaluations = np.median(runs, axis=0)
     print(f"\n1,000 more draws from start: {milliseconds:.0f} ms, {evaluations:.0f} evaluations")

@@ -3,7 +3,6 @@ import pytest
 
 import ers
 import fit_tests
-from densities import standard
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -22,8 +21,3 @@ def float64():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
-
-
-@pytest.fixture(scope="session")
-def normal_run():
-    return ers.sample(standard, 20_000, key=0)

@@ -1,4 +1,4 @@
-"""The released names and flags, the errors of benchmarks.py, and the plan and picture of --full."""
+"""The flags and the errors of benchmarks.py, and the plan and picture of --full."""
 
 import re
 
@@ -7,15 +7,14 @@ import pytest
 from matplotlib import image
 
 import benchmarks
-import ers
-from studies import acceptance, picture, protocol
+from studies import acceptance, picture, protocol, targets
 from studies.acceptance import Measurements, Outcome, Row
 
-# A command line for each released mode, the study that it runs, and the arguments that this gets.
-RELEASED_MODES = [
+# A command line for each mode, the study that it runs, and the arguments that this gets.
+MODES = [
     ("--ablation ring -n 2e3 --keys 4 --only 12", "ablation.ablation", (["ring"], 2000, 4, [12])),
-    ("--reach --keys 4 --config paper", "search.reach", (4, False)),
-    ("--reach --config default", "search.reach", (20, True)),
+    ("--reach --keys 4", "search.reach", (4,)),
+    ("--reach --config default", "search.reach", (20,)),
     ("--needles --keys 4", "search.needles", (4,)),
     ("--lost --keys 4", "search.lost_modes", (4,)),
     ("--shortfall -n 2e3 --keys 4", "shortfall.shortfall", (2000, 4)),
@@ -29,22 +28,8 @@ RELEASED_MODES = [
 ]
 
 
-def test_the_released_names_of_the_sampler():
-    released = ["PAPER", "Config", "Result", "SamplingError", "SamplingWarning", "sample"]
-    assert ers.__all__ == [*released, "sample_as_published"]
-    assert all(hasattr(ers, name) for name in ers.__all__)
-
-
-def test_the_released_names_of_the_command_work():
-    released = ["BENCHMARKS", "Benchmark", "clutter", "energy_test", "measure", "peakiness", "sine"]
-    assert benchmarks.__all__ == released
-    assert all(hasattr(benchmarks, name) for name in released)
-    rate, _, _, loud = benchmarks.measure(benchmarks.peakiness(5), 5000, 0)
-    assert rate > 0.7 and not loud
-
-
-@pytest.mark.parametrize("line, study, arguments", RELEASED_MODES)
-def test_a_released_mode_reaches_its_study(line, study, arguments, monkeypatch):
+@pytest.mark.parametrize("line, study, arguments", MODES)
+def test_a_mode_reaches_its_study(line, study, arguments, monkeypatch):
     calls = []
     monkeypatch.setattr(f"studies.{study}", lambda *a, **named: calls.append((*a, *named.values())))
     benchmarks.main(line.split())
@@ -71,8 +56,8 @@ def made_up(row, rates):
 
 
 @pytest.mark.parametrize("mode", ["", "--full"])
-@pytest.mark.parametrize("config", ["default", "paper", "published"])
-def test_the_released_options_of_the_tables(mode, config, measured):
+@pytest.mark.parametrize("config", ["default", "published"])
+def test_the_options_of_the_tables(mode, config, measured):
     benchmarks.main(f"{mode} sine-7d -n 2e3 --keys 4 --config {config}".split())
     assert measured == [Row("sine-7d", config, 2000, 4)]
 
@@ -83,7 +68,8 @@ def test_the_released_options_of_the_tables(mode, config, measured):
         ("--only 2", "the default table does not use --only"),
         ("--full --only 2", "--full does not use --only"),
         ("--ablation --only 99", "from 1 to 12"),
-        ("--ablation --config paper", "--ablation does not use --config"),
+        ("--config paper", "invalid choice"),
+        ("--ablation --config default", "--ablation does not use --config"),
         ("--lost -n 100000", "--lost does not use -n"),
         ("--overhead --keys 2", "--overhead does not use --keys"),
         ("--liberties sine-2d", "--liberties does not use TARGET"),
@@ -99,15 +85,9 @@ def test_an_option_that_would_be_ignored_or_would_crash_is_an_error(line, cause,
     assert cause in capsys.readouterr().err
 
 
-def test_the_help_says_what_config_paper_is_not():
-    text = " ".join(benchmarks.make_parser().format_help().split())
-    assert "'paper' is not the paper's method" in text
-    assert "With --reach, 'paper' means" in text
-
-
 def test_the_full_plan_is_the_papers_wherever_a_run_takes_under_a_minute(measured, capsys):
     benchmarks.main(["--full"])
-    assert len(measured) == 2 * len(benchmarks.BENCHMARKS)
+    assert len(measured) == 2 * len(targets.BENCHMARKS)
     for row in measured:
         at_full_size = protocol.expected_seconds(row._replace(n=100_000, keys=1))
         assert ((row.n, row.keys) == (100_000, 10)) == (at_full_size < 60)

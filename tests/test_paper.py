@@ -1,6 +1,9 @@
-"""Part I of ers.py, beyond the values that test_ers.py works by hand."""
+"""ers.py, beyond the values that test_ers.py works by hand."""
 
 import pickle
+import shutil
+import subprocess
+import sys
 from fractions import Fraction
 from math import inf
 
@@ -12,10 +15,9 @@ from jax.scipy import stats as jax_stats
 from scipy import integrate, special, stats
 
 import ers
-from densities import box_of
 from fit_tests import assert_count, assert_fits, assert_uniform
 from studies import targets
-from test_ers import cache_of, initialized, mixture_of
+from test_ers import box_of, cache_of, initialized, mixture_of
 
 cases = pytest.mark.parametrize
 slow = pytest.mark.slow
@@ -183,6 +185,17 @@ def test_a_textbook_density_is_drawn_as_published(name, law):
     assert run.acceptance_rate > 0.5
 
 
+def test_the_file_samples_when_copied_alone(tmp_path):
+    shutil.copy(ers.__file__, tmp_path)
+    program = (
+        "import sys; sys.modules['ers_extended'] = None; import numpy, ers;"
+        "run = ers.sample_as_published(lambda x: x[0], 1500, low=[0], high=[2]);"
+        "numpy.save('draws', run.samples)"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+    assert_uniform(np.expm1(np.load(tmp_path / "draws.npy")[:, 0]) / np.expm1(2))
+
+
 def draws_of_a_short_run():
     return ers.sample_as_published(lambda x: -x - 20 * jnp.log1p(x), 1500, low=0).samples
 
@@ -282,27 +295,6 @@ def test_the_false_accepts_are_as_many_as_the_rises_of_the_bound_imply(monkeypat
 
 
 # ---- The arguments ----
-
-
-@cases(
-    "options, shape",
-    [
-        ({}, ()),
-        ({"low": -3, "high": 4}, ()),
-        ({"dim": 1}, (1,)),
-        ({"dim": 2, "low": 0}, (2,)),
-        ({"low": [0, -inf], "high": 5}, (2,)),
-    ],
-)
-def test_one_call_works_for_both_samplers(options, shape):
-    def log_density(x):
-        assert x.shape == shape
-        return -(x**2).sum() / 2
-
-    for sampler in (ers.sample_as_published, ers.sample):
-        draws = sampler(log_density, 20, key=jax.random.key(3), **options).samples
-        assert draws.shape == (20, *shape)
-        assert np.all((draws >= options.get("low", -inf)) & (draws <= options.get("high", inf)))
 
 
 def uniform_draws(**options):

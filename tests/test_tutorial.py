@@ -3,7 +3,6 @@
 .ci/run executes the whole notebook. These tests run only its set-up and its exercises.
 """
 
-import ast
 import base64
 import io
 import re
@@ -18,7 +17,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import ers
 import lesson_checks
 
 ROOT = Path(__file__).parents[1]
@@ -341,13 +339,6 @@ def test_a_cell_that_teaches_nothing_is_collapsed_in_jupyter_and_in_colab(tag):
     (cell,) = [cell for cell in CELLS if tag in cell.metadata.get("tags", [])]
     assert cell.metadata.jupyter.source_hidden
     assert cell.metadata.cellView == "form" and cell.source.startswith("# @title")
-
-
-def test_the_lesson_uses_only_part_one_and_the_public_interface():
-    part_one = (ROOT / "ers.py").read_text("utf-8").split("# ==== Part II:")[0]
-    allowed = {getattr(node, "name", "") for node in ast.parse(part_one).body} | {*ers.__all__}
-    used = set(re.findall(r"\bers\.(\w+)", "\n".join(cell.source for cell in CELLS)))
-    assert used - allowed == {"py"}
 
 
 def test_the_first_cell_names_what_is_missing(tmp_path):

@@ -12,7 +12,11 @@ import pytest
 from scipy import special, stats
 
 import ers
-from densities import box_of, standard, target_of
+from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended.checks import check_proper, has_uncovered_pole
+from ers_extended.proposals import mixture_from_covariances, wide_components
+from ers_extended.stack import empty_run, lay
+from extended.densities import box_of, standard, target_of
 from fit_tests import assert_uniform
 from studies import targets
 
@@ -40,8 +44,8 @@ slow = pytest.mark.slow
     ],
 )
 def test_a_run_that_cannot_succeed_raises(log_density, options, message):
-    with pytest.raises(ers.SamplingError, match=message):
-        ers.sample(log_density, 5000, key=0, **options)
+    with pytest.raises(SamplingError, match=message):
+        sample(log_density, 5000, key=0, **options)
 
 
 @cases(
@@ -57,8 +61,8 @@ def test_a_run_that_cannot_succeed_raises(log_density, options, message):
     ],
 )
 def test_evidence_against_the_draws_warns(log_density, options, message):
-    with pytest.warns(ers.SamplingWarning, match=message):
-        assert len(ers.sample(log_density, 100, key=0, **options).samples) == 100
+    with pytest.warns(SamplingWarning, match=message):
+        assert len(sample(log_density, 100, key=0, **options).samples) == 100
 
 
 @slow
@@ -67,8 +71,8 @@ def test_a_run_that_is_getting_nowhere_stops_early_with_its_draws():
         radius = np.linalg.norm(x, axis=1)
         return np.where(radius < 1, -0.7 * np.log(1 - radius), -inf)
 
-    with pytest.raises(ers.SamplingError, match="along a") as caught:
-        ers.sample(log_density, 10**5, key=0, dim=3, vectorized=True)
+    with pytest.raises(SamplingError, match="along a") as caught:
+        sample(log_density, 10**5, key=0, dim=3, vectorized=True)
     result = caught.value.result
     assert result.n_evaluations < 10**6  # of 21 million
     assert len(result.samples) == result.history[-1].n_accepted > 0
@@ -85,29 +89,29 @@ IN_A_SQUARE = {"dim": 2, "low": 0, "high": 1, "vectorized": True}
 @slow
 @cases("key", range(3))
 def test_a_long_run_on_a_pole_along_a_slanted_face_is_refused(key):
-    with pytest.raises(ers.SamplingError, match=r"along a face.*many narrow peaks.*hints"):
-        ers.sample(pole_on_a_face, 50_000, key=key, **IN_A_SQUARE)
+    with pytest.raises(SamplingError, match=r"along a face.*many narrow peaks.*hints"):
+        sample(pole_on_a_face, 50_000, key=key, **IN_A_SQUARE)
 
 
 def test_a_pole_along_a_face_is_seen_though_the_first_layer_sits_on_one_point_of_it(float64, rng):
     target = target_of(pole_on_a_face, box_of(0, 1, 2))
-    on_the_face = ers.wide_components(box_of(dim=2), np.array([0.4, 0.6]), np.ones(2))
-    on_the_face.mixture = ers.mixture_from_covariances(
+    on_the_face = wide_components(box_of(dim=2), np.array([0.4, 0.6]), np.ones(2))
+    on_the_face.mixture = mixture_from_covariances(
         np.ones(1), np.zeros((1, 2)), 1e-10 * np.eye(2)[None]
     )
-    everywhere = ers.wide_components(target.box, np.array([0.4, 0.5]), np.ones(2))
+    everywhere = wide_components(target.box, np.array([0.4, 0.5]), np.ones(2))
     first_layer = {on_the_face: 300, everywhere: 1}
-    run = ers.empty_run(np.array([[0.3, 0.5]]), target(np.array([[0.3, 0.5]])))
-    run = ers.lay(run, {on_the_face: 300, everywhere: 200_000}, target, rng)
-    assert ers.has_uncovered_pole(run, target.box, first_layer)
+    run = empty_run(np.array([[0.3, 0.5]]), target(np.array([[0.3, 0.5]])))
+    run = lay(run, {on_the_face: 300, everywhere: 200_000}, target, rng)
+    assert has_uncovered_pole(run, target.box, first_layer)
 
 
 @slow
 @cases("key", range(4))
 def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_loud(key):
     try:
-        result = ers.sample(pole_on_a_face, 5000, key=key, **IN_A_SQUARE)
-    except (ers.SamplingError, ers.SamplingWarning) as loud:
+        result = sample(pole_on_a_face, 5000, key=key, **IN_A_SQUARE)
+    except (SamplingError, SamplingWarning) as loud:
         assert "along a" in str(loud)
     else:
         x, y = result.samples.T
@@ -118,10 +122,10 @@ def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_loud(key):
 @cases("key", range(1, 9))
 def test_a_pole_at_a_bound_that_is_too_heavy_is_loud_on_any_key(key):
     options = {"key": key, "low": 3, "high": 4, "vectorized": True}
-    with pytest.warns(ers.SamplingWarning, match="nearer a bound"):
-        ers.sample(lambda x: -0.95 * np.log(x - 3), 5000, **options)
-    with pytest.raises(ers.SamplingError, match="improper"):
-        ers.sample(lambda x: -np.log(x), 5000, **options | {"low": 0})
+    with pytest.warns(SamplingWarning, match="nearer a bound"):
+        sample(lambda x: -0.95 * np.log(x - 3), 5000, **options)
+    with pytest.raises(SamplingError, match="improper"):
+        sample(lambda x: -np.log(x), 5000, **options | {"low": 0})
 
 
 @cases("key", range(3))
@@ -130,26 +134,26 @@ def test_mass_within_a_float_of_an_upper_bound_is_loud(a, b, key):
     def log_beta(x):
         return (a - 1) * np.log(x) + (b - 1) * np.log1p(-x)
 
-    with pytest.warns(ers.SamplingWarning, match=r"nearer a bound.*log\|x - bound\|"):
-        ers.sample(log_beta, 5000, key=key, low=0, high=1, vectorized=True)
+    with pytest.warns(SamplingWarning, match=r"nearer a bound.*log\|x - bound\|"):
+        sample(log_beta, 5000, key=key, low=0, high=1, vectorized=True)
 
 
 def test_a_resumed_run_repeats_a_warning_that_it_is_too_short_to_find(monkeypatch):
     options = {"key": 0, "vectorized": True}
-    with monkeypatch.context() as patch, pytest.warns(ers.SamplingWarning):
-        patch.setattr(ers, "INVISIBLE", -1)
-        result = ers.sample(lambda x: -abs(x), 4000, **options)
+    with monkeypatch.context() as patch, pytest.warns(SamplingWarning):
+        patch.setattr("ers_extended.loop.INVISIBLE", -1)
+        result = sample(lambda x: -abs(x), 4000, **options)
     for _ in range(2):
         stored = pickle.loads(pickle.dumps(result))
-        with pytest.warns(ers.SamplingWarning, match="above the envelope") as caught:
-            result = ers.sample(lambda x: -abs(x), 10, start=stored, **options)
+        with pytest.warns(SamplingWarning, match="above the envelope") as caught:
+            result = sample(lambda x: -abs(x), 10, start=stored, **options)
         assert len(caught) == 1
 
 
 def test_a_resumed_run_that_settles_does_not_repeat_that_the_budget_ran_out():
-    with pytest.warns(ers.SamplingWarning, match="not settled"):
-        first = ers.sample(standard, 100, key=0, max_evaluations=1500)
-    assert_uniform(special.ndtr(ers.sample(standard, 4000, key=0, start=first).samples))
+    with pytest.warns(SamplingWarning, match="not settled"):
+        first = sample(standard, 100, key=0, max_evaluations=1500)
+    assert_uniform(special.ndtr(sample(standard, 4000, key=0, start=first).samples))
 
 
 def numbers_in(text):
@@ -166,8 +170,8 @@ def numbers_in(text):
     ],
 )
 def test_an_improper_density_is_told_where_its_mass_lies(log_density, options, near):
-    with pytest.raises(ers.SamplingError, match="improper") as caught:
-        ers.sample(log_density, 4000, key=0, **options)
+    with pytest.raises(SamplingError, match="improper") as caught:
+        sample(log_density, 4000, key=0, **options)
     (place,) = numbers_in(str(caught.value))  # No bounds are suggested, as none would be a cure.
     assert near(place[0])
 
@@ -193,10 +197,10 @@ def log_precision(x):  # of a beta-binomial with mean 1/4
     ],
 )
 def test_the_bounds_that_are_suggested_for_cancellation_cure_it(log_density, low, grid):
-    with pytest.raises(ers.SamplingError, match=r"cancel.*bounds.*improper") as caught:
-        ers.sample(log_density, 4000, key=0, low=[low])
+    with pytest.raises(SamplingError, match=r"cancel.*bounds.*improper") as caught:
+        sample(log_density, 4000, key=0, low=[low])
     _, _, low, high = numbers_in(str(caught.value))
-    result = ers.sample(log_density, 4000, key=0, low=low, high=high)
+    result = sample(log_density, 4000, key=0, low=low, high=high)
     with ers.float64():
         _, cdf = targets.integrate(grid, np.array([log_density([x]) for x in grid]))
     assert_uniform(cdf(result.samples[:, 0]))
@@ -204,29 +208,30 @@ def test_the_bounds_that_are_suggested_for_cancellation_cure_it(log_density, low
 
 def test_infinity_is_judged_by_the_mass_beside_it(float64, rng):
     target = target_of(lambda x: -x[:, 0], box_of(0))
-    wide = ers.wide_components(target.box, np.ones(1), np.ones(1))
-    run = ers.empty_run(np.ones((1, 1)), -np.ones(1))
-    run = ers.lay(run, {wide: 1000}, target, rng)
+    wide = wide_components(target.box, np.ones(1), np.ones(1))
+    run = empty_run(np.ones((1, 1)), -np.ones(1))
+    run = lay(run, {wide: 1000}, target, rng)
     target.infinite_points.extend([[1e-17], [800.0]])
-    ers.check_proper(target, run, wide.warp)
+    check_proper(target, run, wide.warp)
     target.infinite_points.append([2.0])
-    with pytest.raises(ers.SamplingError, match=r"\+inf at \[2"):
-        ers.check_proper(target, run, wide.warp)
+    with pytest.raises(SamplingError, match=r"\+inf at \[2"):
+        check_proper(target, run, wide.warp)
 
 
-def test_an_error_before_any_draw_has_no_result():
-    with pytest.raises(ers.SamplingError) as caught:
-        ers.sample_as_published(lambda x: x[0] ** 2, 100, low=[-inf], high=[inf])
+@cases("sampler", [sample, ers.sample_as_published])
+def test_an_error_before_any_draw_has_no_result(sampler):
+    with pytest.raises(SamplingError, match="no positive density") as caught:
+        sampler(lambda x: jnp.log(-1 - x**2), 100)
     assert caught.value.result is None
 
 
 def test_the_budget_error_carries_the_draws_and_can_be_resumed():
-    with pytest.raises(ers.SamplingError, match="max_evaluations = 9,000") as caught:
-        ers.sample(standard, 50_000, key=0, max_evaluations=9000)
+    with pytest.raises(SamplingError, match="max_evaluations = 9,000") as caught:
+        sample(standard, 50_000, key=0, max_evaluations=9000)
     partial = pickle.loads(pickle.dumps(caught.value)).result
     assert 8900 < partial.n_evaluations <= 9000
     assert len(partial.samples) > 6000
-    rest = ers.sample(standard, 5000, key=1, start=partial)
+    rest = sample(standard, 5000, key=1, start=partial)
     assert_uniform(special.ndtr(np.r_[partial.samples, rest.samples]))
 
 
@@ -254,7 +259,7 @@ def test_the_budget_error_carries_the_draws_and_can_be_resumed():
         ({"start": 1}, TypeError, "start"),
         ({"config": {}}, TypeError, "config"),
         *[
-            ({"config": ers.Config(**{name: value})}, ValueError, name)
+            ({"config": Config(**{name: value})}, ValueError, name)
             for name, value in [
                 ("scouts", 0),
                 ("scouts", 2.5),
@@ -276,4 +281,4 @@ def test_the_budget_error_carries_the_draws_and_can_be_resumed():
 )
 def test_a_wrong_argument_is_named(arguments, error, name):
     with pytest.raises(error, match=name):
-        ers.sample(**{"log_density": standard, "n": 10, **arguments})
+        sample(**{"log_density": standard, "n": 10, **arguments})

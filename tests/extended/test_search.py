@@ -8,8 +8,18 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import ers
-from densities import box_of, target_of
+from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended.arguments import read_hints
+from ers_extended.search import (
+    Mode,
+    drop_negligible,
+    find_density,
+    needs_more_scouts,
+    scouts_around,
+    search,
+)
+from ers_extended.target import Seen
+from extended.densities import box_of, target_of
 from fit_tests import assert_count, assert_near, assert_uniform
 from studies import targets
 
@@ -19,8 +29,8 @@ slow = pytest.mark.slow
 
 def searched(log_density, dim=1, low=-inf, high=inf):
     target = target_of(log_density, box_of(low, high, dim))
-    found, *_ = ers.search(target, np.empty((0, dim)), ers.Config(), np.random.default_rng(0))
-    found = sorted(ers.drop_negligible(found, found[0]), key=lambda mode: mode.peak[0])
+    found, *_ = search(target, np.empty((0, dim)), Config(), np.random.default_rng(0))
+    found = sorted(drop_negligible(found, found[0]), key=lambda mode: mode.peak[0])
     return (
         np.array([m.peak for m in found]),
         np.array([m.scale for m in found]),
@@ -58,8 +68,8 @@ def test_a_mode_in_a_corner_is_not_taken_for_negligible(float64):
 
 
 def test_scouts_keep_their_digits_in_an_enormous_box(float64, rng):
-    mode = ers.Mode(np.array([3.0]), 0, np.ones(1), 0, [np.ones(1)], 0)
-    scouts = ers.scouts_around(mode, box_of(-1e30, 1e30), 100, rng)
+    mode = Mode(np.array([3.0]), 0, np.ones(1), 0, [np.ones(1)], 0)
+    scouts = scouts_around(mode, box_of(-1e30, 1e30), 100, rng)
     assert len(np.unique(scouts)) == 100
 
 
@@ -77,7 +87,7 @@ def test_a_pole_far_from_the_origin_is_not_called_improper(key):
         distances = np.linalg.norm(x - source, axis=1)
         return -np.log(distances) - distances / 80
 
-    result = ers.sample(log_density, 4000, key=key, dim=2, vectorized=True)
+    result = sample(log_density, 4000, key=key, dim=2, vectorized=True)
     assert_uniform(stats.expon.cdf(np.linalg.norm(result.samples - source, axis=1), scale=80))
     assert_near(result.log_normalizer, math.log(math.tau * 80), result.log_normalizer_error)
 
@@ -89,14 +99,14 @@ def test_the_bumps_of_a_kernel_estimate_do_not_crowd_out_its_outliers(key):
     def log_density(x):
         return special.logsumexp(-(((x[:, None] - data) / 4) ** 2) / 2, axis=1)
 
-    x = ers.sample(log_density, 8000, key=key, low=0, vectorized=True).samples
+    x = sample(log_density, 8000, key=key, low=0, vectorized=True).samples
     for outlier in data[-2:]:
         assert_count((abs(x - outlier) < 40).sum(), 8000, 1 / special.ndtr(data / 4).sum())
 
 
 def test_hints_on_one_hill_give_one_mode(float64, rng):
     target = target_of(lambda x: -(x[:, 0] ** 2), box_of())
-    found, *_ = ers.search(target, np.linspace(-2, 2, 40)[:, None], ers.Config(), rng)
+    found, *_ = search(target, np.linspace(-2, 2, 40)[:, None], Config(), rng)
     assert len(found) == 1
 
 
@@ -106,7 +116,7 @@ def test_a_hint_at_the_origin_does_not_hide_another_mode(float64, rng, hints):
         return np.log(stats.norm.pdf(x, 0, 1e-6) + stats.beta.pdf(x, 2, 2, loc=10, scale=10))
 
     target = target_of(log_density, box_of())
-    modes, *_ = ers.search(target, ers.read_hints(hints, target.box), ers.Config(), rng)
+    modes, *_ = search(target, read_hints(hints, target.box), Config(), rng)
     assert sorted(mode.peak[0] for mode in modes) == pytest.approx([0, 15], abs=0.2)
 
 
@@ -124,7 +134,7 @@ def test_a_speck_beside_a_drawn_line_is_found(key):
     def log_density(x):  # The speck is an area of 25 in 224.
         return np.log((abs(x[:, 0] - x[:, 1]) < 1) | (abs(x - [70, 20]).max(axis=1) < 2.5))
 
-    x = ers.sample(log_density, 4000, key=key, dim=2, low=0, high=100, vectorized=True).samples
+    x = sample(log_density, 4000, key=key, dim=2, low=0, high=100, vectorized=True).samples
     assert_count((x[:, 0] - x[:, 1] > 10).sum(), 4000, 25 / 224)
 
 
@@ -142,7 +152,7 @@ def test_points_on_one_ridge_are_not_separate_maxima(float64):
 
 @slow
 def test_a_normal_in_twenty_dimensions_is_drawn():
-    result = ers.sample(lambda x: -x @ x / 2, 2000, key=0, dim=20)
+    result = sample(lambda x: -x @ x / 2, 2000, key=0, dim=20)
     assert_uniform(special.chdtr(20, (result.samples**2).sum(axis=1)))
 
 
@@ -156,7 +166,7 @@ def unit_cubes(*centres):
 @cases("key", range(6))
 def test_a_small_cube_a_few_units_from_the_origin_is_found(float64, key):
     target = target_of(unit_cubes([3, -2, 3]), box_of(dim=3))
-    seen = ers.find_density(target, np.empty((0, 3)), 450, 0, np.random.default_rng(key))
+    seen = find_density(target, np.empty((0, 3)), 450, 0, np.random.default_rng(key))
     assert abs(seen.points - [3, -2, 3]).max() < 0.5
 
 
@@ -164,14 +174,14 @@ def test_a_small_cube_a_few_units_from_the_origin_is_found(float64, key):
 @cases("other", [[6, -4], pytest.param([0, 3, -3], marks=slow)])
 def test_a_second_cube_gets_half_of_the_draws(other, key):
     log_density = unit_cubes(np.zeros(len(other)), other)
-    x = ers.sample(log_density, 4000, key=key, dim=len(other), vectorized=True).samples
+    x = sample(log_density, 4000, key=key, dim=len(other), vectorized=True).samples
     assert_count((abs(x).max(axis=1) > 0.5).sum(), 4000, 0.5)
 
 
 @cases("key", range(3))
 def test_a_plateau_that_was_hard_to_find_still_gets_more_scouts(float64, key):
     target = target_of(unit_cubes([7, 7, 7], [7, 3, 11]), box_of(dim=3))
-    findings = ers.search(target, np.empty((0, 3)), ers.Config(), np.random.default_rng(key))
+    findings = search(target, np.empty((0, 3)), Config(), np.random.default_rng(key))
     assert np.ptp(findings.seen.points[:, 1]) > 3
 
 
@@ -182,8 +192,8 @@ def test_a_plateau_on_a_line_needs_few_scouts(float64):
 
 def test_a_search_whose_last_wave_finds_nothing_has_finished(float64, rng):
     target = target_of(unit_cubes([0, 0]), box_of(dim=2))
-    findings = ers.search(target, np.empty((0, 2)), ers.Config(waves=2), rng)
-    assert ers.needs_more_scouts(findings.modes, findings.seen, target.box, wave=1)
+    findings = search(target, np.empty((0, 2)), Config(waves=2), rng)
+    assert needs_more_scouts(findings.modes, findings.seen, target.box, wave=1)
     assert findings.finished
 
 
@@ -196,32 +206,32 @@ def test_a_small_cube_is_found_above_a_floor(floor):
     def log_density(x):
         return np.where(abs(x - [0.6, 0.3, 0.8]).max(axis=1) < 0.015, 0, floor)
 
-    x = ers.sample(log_density, 4000, key=0, dim=3, low=0, high=1, vectorized=True).samples
+    x = sample(log_density, 4000, key=0, dim=3, low=0, high=1, vectorized=True).samples
     assert_uniform(*((x - [0.585, 0.285, 0.785]) / 0.03).T)
 
 
 @cases("floor", [-1e4, -1e100, -1e300])
 def test_a_far_interval_is_found_above_a_floor(floor):
-    result = ers.sample(lambda x: 0.0 if 4000 < x < 7000 else floor, 4000, key=0)
+    result = sample(lambda x: 0.0 if 4000 < x < 7000 else floor, 4000, key=0)
     assert_uniform((result.samples - 4000) / 3000)
 
 
 @cases("level", [0.0, -20.0, 1e9])
 def test_a_density_that_is_really_flat_works(level):
-    result = ers.sample(lambda x: level + 0 * x, 8000, key=0, low=2, high=3, vectorized=True)
+    result = sample(lambda x: level + 0 * x, 8000, key=0, low=2, high=3, vectorized=True)
     assert_uniform(result.samples - 2)
 
 
 @cases("constant", [-1e10, 1e10])
 def test_a_huge_constant_is_not_a_floor(constant):
-    result = ers.sample(lambda x: constant - x**2 / 2, 8000, key=0, vectorized=True)
+    result = sample(lambda x: constant - x**2 / 2, 8000, key=0, vectorized=True)
     assert_uniform(special.ndtr(result.samples))
     assert result.history[0].n_evaluations < 2000
 
 
 def test_scouts_on_a_floor_start_no_search_of_their_own(float64, rng):
     target = target_of(lambda x: -1e10 + 0 * x[:, 0], box_of(0, 1))
-    findings = ers.search(target, np.empty((0, 1)), ers.Config(), rng)
+    findings = search(target, np.empty((0, 1)), Config(), rng)
     assert findings.finished
     assert target.n_evaluations - len(findings.seen.points) < 1000
 
@@ -229,10 +239,10 @@ def test_scouts_on_a_floor_start_no_search_of_their_own(float64, rng):
 @slow
 def test_a_floor_with_nothing_found_above_it_is_loud():
     options = {"key": 0, "low": 0, "high": 1, "vectorized": True}
-    with pytest.warns(ers.SamplingWarning, match="flat and far below zero.*hints"):
-        ers.sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e10), 100, **options)
-    with pytest.raises(ers.SamplingError, match="no positive density"):
-        ers.sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e300), 100, **options)
+    with pytest.warns(SamplingWarning, match="flat and far below zero.*hints"):
+        sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e10), 100, **options)
+    with pytest.raises(SamplingError, match="no positive density"):
+        sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e300), 100, **options)
 
 
 # ---- Rugged densities ----
@@ -245,17 +255,17 @@ def test_the_highest_of_hundreds_of_maxima_is_found(key):
     def log_density(frequency):  # of a sinusoid that was read at twenty times
         return -((np.cos(frequency[:, None] * times) - np.cos(2.9 * times)) ** 2).sum(1) / 0.02
 
-    result = ers.sample(log_density, 500, key=key, low=0, high=6, vectorized=True)
+    result = sample(log_density, 500, key=key, low=0, high=6, vectorized=True)
     assert abs(result.samples - 2.9).max() < 0.01
 
 
 @cases("spread, broad", [(0, False), (6, True)])
 def test_many_modes_of_unequal_heights_get_a_broad_wave(spread, broad):
     peaks = np.arange(20.0)[:, None]
-    modes = [ers.Mode(x, -spread * x[0] / 20, np.ones(1), 0, [np.ones(1)], 0) for x in peaks]
-    seen = ers.Seen(peaks, -peaks[:, 0])
-    assert ers.needs_more_scouts(modes, seen, box_of(0, 20), wave=0) == broad
-    assert not ers.needs_more_scouts(modes, seen, box_of(0, 20), wave=1)
+    modes = [Mode(x, -spread * x[0] / 20, np.ones(1), 0, [np.ones(1)], 0) for x in peaks]
+    seen = Seen(peaks, -peaks[:, 0])
+    assert needs_more_scouts(modes, seen, box_of(0, 20), wave=0) == broad
+    assert not needs_more_scouts(modes, seen, box_of(0, 20), wave=1)
 
 
 @slow
@@ -272,8 +282,8 @@ def test_a_search_for_period_amplitude_and_phase_is_right_or_loud(key):
 
     options = {"low": [1, 0, 0], "high": [80, 10, math.tau], "vectorized": True}
     try:
-        result = ers.sample(log_density, 1000, key=key, **options)
-    except ers.SamplingWarning as warning:
+        result = sample(log_density, 1000, key=key, **options)
+    except SamplingWarning as warning:
         assert "new maxima" in str(warning)
     else:
         assert np.median(result.samples[:, 0]) == pytest.approx(5.31, abs=0.02)
@@ -287,14 +297,14 @@ def test_both_halves_of_a_mode_that_wraps_around_are_found(key):
         return -(off**2 + ((x[:, 1] - 640 - 3 * off) / 2) ** 2) / 2
 
     options = {"low": [0, -1000], "high": [360, 1000], "vectorized": True}
-    result = ers.sample(log_density, 2000, key=key, **options)
+    result = sample(log_density, 2000, key=key, **options)
     assert_count((result.samples[:, 0] > 180).sum(), 2000, special.ndtr(-0.5))
 
 
 @slow
 def test_no_peak_of_a_lattice_is_lost():
     options = {"dim": 2, "low": 0, "high": 4, "vectorized": True}
-    result = ers.sample(lambda x: 30 * np.cos(math.tau * x).sum(1), 8000, key=0, **options)
+    result = sample(lambda x: 30 * np.cos(math.tau * x).sum(1), 8000, key=0, **options)
     assert len(np.unique(result.samples.round(), axis=0)) == 25
     exact = 2 * math.log(4 * special.i0(30))
     assert_near(result.log_normalizer, exact, result.log_normalizer_error)
@@ -310,7 +320,7 @@ def test_every_peak_of_the_sine_product_is_found(float64):
 def test_endless_maxima_that_fall_away_end_the_search():
     grid = np.linspace(1e-9, 40, 400_001)
     _, cdf = targets.integrate(grid, np.log(np.sin(3 * grid) ** 2) - grid)
-    result = ers.sample(lambda x: jnp.log(jnp.sin(3 * x) ** 2) - x, 32_000, key=0, low=0)
+    result = sample(lambda x: jnp.log(jnp.sin(3 * x) ** 2) - x, 32_000, key=0, low=0)
     assert_uniform(cdf(result.samples))
     assert result.acceptance_rate > 0.5
 
@@ -322,8 +332,8 @@ def test_a_search_that_cannot_finish_says_how_to_search_harder():
     def log_density(x):
         return 3 * np.cos(5000 * x)
 
-    options = {"low": 0, "high": 1, "vectorized": True, "config": ers.Config(scouts=2)}
-    with pytest.warns(ers.SamplingWarning, match="still finding new maxima.*scouts"):
-        first = ers.sample(log_density, 100, key=0, **options)
-    with pytest.warns(ers.SamplingWarning, match="still finding new maxima"):
-        ers.sample(log_density, 100, key=0, start=first, **options)
+    options = {"low": 0, "high": 1, "vectorized": True, "config": Config(scouts=2)}
+    with pytest.warns(SamplingWarning, match="still finding new maxima.*scouts"):
+        first = sample(log_density, 100, key=0, **options)
+    with pytest.warns(SamplingWarning, match="still finding new maxima"):
+        sample(log_density, 100, key=0, start=first, **options)

@@ -1,6 +1,5 @@
-"""The README and the command of benchmarks.py say what the code does."""
+"""The examples of the README run, and the studies of benchmarks.py measure what they say."""
 
-import ast
 import re
 import warnings
 from pathlib import Path
@@ -15,7 +14,6 @@ from studies import ablation, constants, liberties, overhead, targets, timing
 from test_ers import modes_at_the_start
 
 ROOT = Path(__file__).parents[1]
-SOURCE = (ROOT / "ers.py").read_text("utf-8")
 
 
 def test_the_readme_examples():
@@ -33,25 +31,20 @@ def test_the_readme_examples():
             assert_uniform(cdf(scope["published"].samples), cdf(scope["result"].samples))
 
 
-def test_the_ablation_changes_names_that_the_sampler_uses():
-    nodes = list(ast.walk(ast.parse(SOURCE)))
-    used = {node.id for node in nodes if isinstance(node, ast.Name)}
-    for departure in ablation.departures():
-        assert set(departure.undo) <= used
-        assert departure.target in benchmarks.BENCHMARKS | targets.HARD
-
-
-def test_the_studies_do_not_import_the_command():
-    sources = [path.read_text("utf-8") for path in (ROOT / "studies").glob("*.py")]
-    assert len(sources) > 5
-    assert not any(re.search(r"^\s*(import|from) benchmarks", each, re.M) for each in sources)
+@pytest.mark.parametrize("departure", ablation.departures(), ids=lambda each: each.label)
+def test_the_ablation_can_take_out_each_departure(departure):
+    assert departure.target in targets.BENCHMARKS | targets.HARD
+    with ablation.changed(departure.undo) as config:
+        for name, value in departure.undo.items():
+            owners = [each for each in (config, *ablation.MODULES) if hasattr(each, name)]
+            assert owners and all(getattr(each, name) is value for each in owners)
 
 
 def test_the_default_table_has_both_samplers_beside_the_papers_figure(capsys):
     benchmarks.main(["peakiness-20", "-n", "4000"])
     table = capsys.readouterr().out
-    rows = re.findall(r"peakiness-20 *\| (\w+) *\| \d\d\.\d\d *\| 75\.7 .*\| right", table)
-    assert rows == ["sample_as_published", "sample"]
+    rows = re.findall(r"peakiness-20 *\| (\S+) *\| \d\d\.\d\d *\| 75\.7 .*\| right", table)
+    assert rows == ["sample_as_published", "ers_extended.sample"]
     assert "±" not in table
     assert len({len(line) for line in table.splitlines() if line.startswith("|")}) == 1
 
@@ -93,21 +86,21 @@ def test_the_patches_are_taken_out_on_a_target_that_needs_them(capsys):
     assert float(with_them) > 2 * float(without)
 
 
-def test_each_variant_of_part_one_has_the_authors_choices_that_it_names(float64):
+def test_each_variant_of_ers_py_has_the_authors_choices_that_it_names(float64):
     half_line, at_zero = ers.Box(np.zeros(1), np.full(1, np.inf)), np.zeros((1, 1))
     means, densities = [], []
     for edits in liberties.VARIANTS.values():
-        part_one = liberties.edited_part_one(edits)
-        box = part_one.Box(*half_line)
-        means.append(liberties.typical_mean(part_one.equal_mixture(at_zero - 9, 1, box)))
-        densities.append(np.exp(part_one.equal_mixture(at_zero, 1, box).log_prob(at_zero)[0]))
+        edited = liberties.edited_ers(edits)
+        box = edited.Box(*half_line)
+        means.append(liberties.typical_mean(edited.equal_mixture(at_zero - 9, 1, box)))
+        densities.append(np.exp(edited.equal_mixture(at_zero, 1, box).log_prob(at_zero)[0]))
     assert means == [-5, 0, 0]
     assert densities == pytest.approx(np.array([2, 2, 1]) / np.sqrt(2 * np.pi))
 
 
-def test_an_edit_that_no_longer_fits_part_one_is_an_error():
+def test_an_edit_that_no_longer_fits_ers_py_is_an_error():
     with pytest.raises(LookupError, match="no such line"):
-        liberties.edited_part_one([("no such line", "")])
+        liberties.edited_ers([("no such line", "")])
 
 
 @pytest.mark.slow

@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import ers
-from densities import box_of, target_of
+from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended.loop import lay_final_check
+from ers_extended.proposals import Warp, Warped, mixture_from_covariances
+from ers_extended.search import climb
+from ers_extended.stack import empty_run, lay, total_mass
+from extended.densities import box_of, target_of
 from fit_tests import assert_count, assert_near, assert_uniform
 
 cases = pytest.mark.parametrize
@@ -21,7 +25,7 @@ def test_half_of_the_mass_on_another_scale_is_found(dim, scale, key):
         squares = (x**2).sum(axis=1)
         return np.logaddexp(-squares / 2, -squares / (2 * scale**2) - dim * math.log(scale))
 
-    x = ers.sample(log_density, 4000, key=key, dim=dim, vectorized=True).samples
+    x = sample(log_density, 4000, key=key, dim=dim, vectorized=True).samples
     assert_count((np.linalg.norm(x, axis=1) > scale**0.5).sum(), 4000, 0.5)
 
 
@@ -32,27 +36,27 @@ def test_a_narrow_line_with_three_percent_of_a_spectrum_is_found(key):
     def log_density(x):
         return np.log(0.97 * continuum.pdf(x) + 0.03 * line.pdf(x))
 
-    x = ers.sample(log_density, 4000, key=key, low=0, high=2000, vectorized=True).samples
+    x = sample(log_density, 4000, key=key, low=0, high=2000, vectorized=True).samples
     share = 0.03 + 0.97 * (continuum.cdf(1705) - continuum.cdf(1695))
     assert_count((abs(x - 1700) < 5).sum(), 4000, share)
 
 
 def test_a_lower_min_draws_makes_the_search_of_an_interval_cheaper():
     options = {"key": 0, "low": 0, "high": 1, "vectorized": True}
-    result = ers.sample(lambda x: -x, 100, config=ers.Config(min_draws=100), **options)
+    result = sample(lambda x: -x, 100, config=Config(min_draws=100), **options)
     assert result.n_evaluations < 800
 
 
 def test_a_heavy_tail_beside_a_bound_is_not_taken_for_a_pole(float64):
     target = target_of(lambda x: -2 * np.log1p(x[:, 0]), box_of(0))
-    mode = ers.climb(target, np.ones(1), np.ones(1))
+    mode = climb(target, np.ones(1), np.ones(1))
     assert mode.scale[0] < 100
     assert mode.log_mass == pytest.approx(0, abs=2)
 
 
 def test_a_false_tail_from_cancellation_is_named():
-    with pytest.raises(ers.SamplingError, match=r"cancel.*tighter bounds.*stable formula"):
-        ers.sample(lambda x: np.log(np.log(1 + 1 / x) - 1 / (1 + x)), 4000, key=0, low=0)
+    with pytest.raises(SamplingError, match=r"cancel.*tighter bounds.*stable formula"):
+        sample(lambda x: np.log(np.log(1 + 1 / x) - 1 / (1 + x)), 4000, key=0, low=0)
 
 
 @slow
@@ -60,7 +64,7 @@ def test_an_overflow_where_there_is_no_mass_is_harmless():
     def clayton(u):  # a copula, whose powers overflow beside the corner
         return np.log(u.prod(axis=1) ** -7 * ((u**-6).sum(axis=1) - 2) ** (-3 - 1 / 6))
 
-    result = ers.sample(clayton, 20_000, key=0, dim=3, low=0, high=1, vectorized=True)
+    result = sample(clayton, 20_000, key=0, dim=3, low=0, high=1, vectorized=True)
     assert_uniform(result.samples[:, 0])
 
 
@@ -68,8 +72,8 @@ def test_a_pole_along_a_diagonal_is_called_a_pole():
     def log_density(x):
         return -np.log(abs(x[:, 0] - x[:, 1])) / 2
 
-    with pytest.raises((ers.SamplingError, ers.SamplingWarning), match="pole along a") as caught:
-        ers.sample(log_density, 5000, key=0, dim=2, low=0, high=1, vectorized=True)
+    with pytest.raises((SamplingError, SamplingWarning), match="pole along a") as caught:
+        sample(log_density, 5000, key=0, dim=2, low=0, high=1, vectorized=True)
     assert "sign" not in str(caught.value)
 
 
@@ -79,16 +83,16 @@ def test_a_pole_along_a_diagonal_is_called_a_pole():
 @cases("excess, passes", [(1, True), (1.01, True), (3, False)])
 def test_the_final_check_sees_mass_that_the_cache_does_not(float64, rng, excess, passes):
     # The cached points are of a normal f. Then f rises on 4% of its mass, between those points.
-    warp = ers.Warp(box_of(), np.zeros(1), np.full(1, 1e9))
-    g = ers.Warped(
-        warp, ers.mixture_from_covariances(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 1e-18))
+    warp = Warp(box_of(), np.zeros(1), np.full(1, 1e9))
+    g = Warped(
+        warp, mixture_from_covariances(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 1e-18))
     )
-    run = ers.empty_run(np.zeros((1, 1)), np.zeros(1))
-    run = ers.lay(run, {g: 9500}, target_of(lambda x: -(x**2) / 2, box_of()), rng)
+    run = empty_run(np.zeros((1, 1)), np.zeros(1))
+    run = lay(run, {g: 9500}, target_of(lambda x: -(x**2) / 2, box_of()), rng)
     raised = target_of(lambda x: -(x**2) / 2 + np.log(excess) * (abs(x) < 0.05), box_of())
-    checked = ers.lay_final_check(run, raised, 10_000, rng)
+    checked = lay_final_check(run, raised, 10_000, rng)
     assert checked.checks_passed == (passes,)
-    assert ers.total_mass(checked.stack) == pytest.approx(10_000)
+    assert total_mass(checked.stack) == pytest.approx(10_000)
 
 
 @slow
@@ -98,8 +102,8 @@ def test_a_comb_of_countless_peaks_is_right_or_loud(key):
         return np.log(0.1 + np.exp(50 * (np.cos(math.tau * x) - 1)))
 
     try:
-        result = ers.sample(log_density, 4000, key=key, low=0, high=20_000, vectorized=True)
-    except ers.SamplingWarning as warning:
+        result = sample(log_density, 4000, key=key, low=0, high=20_000, vectorized=True)
+    except SamplingWarning as warning:
         assert "above the envelope" in str(warning) or "new maxima" in str(warning)
     else:
         exact = math.log(20_000 * (0.1 + special.i0e(50)))
@@ -107,6 +111,6 @@ def test_a_comb_of_countless_peaks_is_right_or_loud(key):
 
 
 def test_a_run_warns_when_every_check_fails(monkeypatch):
-    monkeypatch.setattr(ers, "INVISIBLE", -1)
-    with pytest.warns(ers.SamplingWarning, match="above the envelope"):
-        ers.sample(lambda x: -abs(x), 4000, key=0, vectorized=True)
+    monkeypatch.setattr("ers_extended.loop.INVISIBLE", -1)
+    with pytest.warns(SamplingWarning, match="above the envelope"):
+        sample(lambda x: -abs(x), 4000, key=0, vectorized=True)

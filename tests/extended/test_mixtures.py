@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import ers
+from ers_extended import sample
 from fit_tests import assert_fits, assert_near
 
 N = 4000
@@ -52,7 +52,7 @@ class RandomMixture:
 @pytest.mark.parametrize("seed", range(18))
 def test_a_random_mixture_is_right_and_silent(seed, rng):
     mixture = RandomMixture(seed)
-    result = ers.sample(mixture.log_density, N, key=seed, dim=mixture.dim, vectorized=True)
+    result = sample(mixture.log_density, N, key=seed, dim=mixture.dim, vectorized=True)
     exact = mixture.simulate(25 * N, rng)
     for direction in rng.normal(size=(mixture.dim, mixture.dim)):
         assert_fits(stats.ks_2samp(result.samples @ direction, exact @ direction).pvalue)

@@ -1,4 +1,4 @@
-"""The examples of docs/using.md run, and do what the page says."""
+"""The examples of docs/extended.md run, and do what the page says."""
 
 import re
 import subprocess
@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import ers
+from ers_extended import sample
 from fit_tests import assert_count, assert_uniform
 
 pytestmark = pytest.mark.slow
 
-ROOT = Path(__file__).parents[1]
-BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/using.md").read_text("utf-8"), re.S)
+ROOT = Path(__file__).parents[2]
+BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extended.md").read_text("utf-8"), re.S)
 (SCRIPT,) = [block for block in BLOCKS if block.startswith("# parallel.py")]
 
 
@@ -51,7 +51,7 @@ def test_small_runs_are_right_and_cheap(page):
 
 def test_start_does_not_remember_that_a_function_is_vectorized(page):
     assert page["more_gamma"].calls == "vectorized"
-    forgotten = ers.sample(stats.gamma(0.5).logpdf, 10, start=page["gamma"])
+    forgotten = sample(stats.gamma(0.5).logpdf, 10, start=page["gamma"])
     assert forgotten.calls.startswith("point by point")
 
 
@@ -72,7 +72,7 @@ def test_another_thread_can_use_the_data_if_the_density_has_a_copy(page):
     y = np.arange(5.0)
     means = []
     with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(ers.sample, page["posterior_of"](y), 200_000, key=0)
+        run = pool.submit(sample, page["posterior_of"](y), 200_000, key=0)
         while not run.done():
             means.append((float(jnp.mean(y)), jnp.asarray(y).dtype.name))
     assert set(means) == {(2, "float32")}

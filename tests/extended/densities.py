@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 import ers
+from ers_extended.calling import CallStyle, UserFunction
 from studies import targets
 
 
@@ -20,9 +21,9 @@ def box_of(low=-inf, high=inf, dim=1):
 
 
 def target_of(log_density, box):
-    """A vectorized function of points (m, d), as Part II takes it."""
-    style = ers.CallStyle.VECTORIZED
-    return ers.UserFunction(log_density, style, (box.dim,), box, 10**7, 10**7, checks_left=0)
+    """A vectorized function of points (m, d), as the search and the loop take it."""
+    style = CallStyle.VECTORIZED
+    return UserFunction(log_density, style, (box.dim,), box, 10**7, 10**7, checks_left=0)
 
 
 def independent(*laws, declared=True):

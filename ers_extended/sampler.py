@@ -1,0 +1,265 @@
+"""`sample`, which checks its arguments, starts or resumes a run, and reports on it."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from math import inf
+from zlib import crc32
+
+import jax
+import numpy as np
+from numpy.random import Generator, default_rng
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ers import (
+    Array,
+    LogDensity,
+    SamplingError,
+    Seed,
+    float64,
+    fresh_data,
+    make_generator,
+    read_domain,
+    read_whole_number,
+    require,
+    take_rows,
+)
+from ers_extended.arguments import MOST_AXES, MOST_DRAWS, MOST_EVALUATIONS, read_hints
+from ers_extended.calling import (
+    CHECKED_SIZE,
+    NOISE_DEPTH,
+    CallStyle,
+    UserFunction,
+    WronglyCompiled,
+    values_agree,
+)
+from ers_extended.checks import SamplingWarning, final_warnings
+from ers_extended.config import Config, check_config
+from ers_extended.layers import LEARNING_DRAWS, LONG_RUN, choose_capacity
+from ers_extended.loop import Start, choose_goal, stacked_loop, start_afresh
+from ers_extended.proposals import Warped
+from ers_extended.result import Result, Round, build_result, record_round
+from ers_extended.stack import rescale, total_mass
+from ers_extended.target import Target
+
+KEPT_PROPOSALS = 24  # A run that resumes keeps this many of the heaviest, and the wide components.
+STANDARD_ERRORS = 6  # Two estimates of log Z that differ by this many contradict each other.
+BASE_BUDGET = 1_000_000  # Unless the user sets a budget, a run may make this many evaluations...
+BUDGET_PER_DRAW = 200  # ...and this many for each draw.
+PATIENCE = 40_000  # It may then be stopped for a pole after this many candidates.
+BAR_DELAY = 1.5  # seconds before a progress bar appears that the user did not ask for
+
+
+def keep_heaviest_components(g: Warped, most: int) -> Warped:
+    kept = take_rows(g.mixture, np.argsort(-g.mixture.log_weights)[:most])
+    return Warped(g.warp, kept._replace(log_weights=special.log_softmax(kept.log_weights)))
+
+
+def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
+    """Start with the earlier stack as one layer, if f still has the values that were cached."""
+    start = earlier._start
+    x, log_f = start.seen
+    # A Result keeps its worst covered points first. We compare a few from that half.
+    rows = np.linspace(0, len(x) // 2, CHECKED_SIZE, dtype=int)
+    same = values_agree(log_f[rows], target(x[rows]), NOISE_DEPTH)
+    require("start", same, "a Result of the same log_density, with the same data")
+
+    # Lay enough to end at once, with three standard deviations to spare. But waste no more
+    # evaluations than the earlier run made. The acceptance rate is an estimate, and may exceed 1.
+    rate = np.exp(earlier.log_normalizer - earlier.log_bound)
+    enough = (n + 3 * np.sqrt(n) + 4) / rate
+    affordable = earlier.n_evaluations / abs(1 - rate)
+    # A long run lays the earlier stack only until it has learned f, and then restarts.
+    mass = min(enough, affordable, 1.5 * LEARNING_DRAWS / rate if n >= LONG_RUN else inf)
+    stack = earlier.proposal._stack
+    heaviest = sorted(stack, key=lambda g: -stack[g])[:KEPT_PROPOSALS]
+    kept = {g: stack[g] for g in [*heaviest, start.wide] if g in stack}
+    layer = rescale(kept, mass * total_mass(stack))
+    # The heaviest proposal is the best fit to f. A stack takes any density; refinement does not.
+    if isinstance(heaviest[0], Warped):
+        best = keep_heaviest_components(heaviest[0], choose_capacity(start.g, config))
+        start = start._replace(g=best)
+    return start._replace(layer=layer)
+
+
+def contradict(first: Result, second: Result) -> bool:
+    """Whether two runs disagree about the integral of f by more than chance explains."""
+    error = np.hypot(first.log_normalizer_error, second.log_normalizer_error)
+    # A run that happened to reject almost nothing understates its error, by about two draws.
+    error += 2 / (1 + min(first.history[-1].n_accepted, second.history[-1].n_accepted))
+    return abs(first.log_normalizer - second.log_normalizer) > STANDARD_ERRORS * error
+
+
+@contextmanager
+def progress_bar(n: int, wanted: bool | None) -> Iterator[Callable[[int, int], None]]:
+    """Give a function that shows the numbers of draws and evaluations, on a tqdm bar if wanted."""
+    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    watched = on_terminal or "ipykernel" in sys.modules
+    bar = None
+    if sys.stderr and (watched if wanted is None else wanted):
+        try:
+            from tqdm import tqdm
+
+            bar = tqdm(total=n, delay=0 if wanted else BAR_DELAY)
+        except ImportError:
+            if wanted:
+                warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=6)
+
+    def show(n_draws: int, n_evaluations: int) -> None:
+        if bar is not None:
+            bar.set_postfix_str(f"acceptance {n_draws / n_evaluations:.1%}", refresh=False)
+            bar.update(min(n_draws, n) - bar.n)
+
+    with nullcontext() if bar is None else bar:
+        yield show
+
+
+@float64()
+def sample(
+    log_density: LogDensity,
+    n: float,
+    *,
+    key: Seed = None,
+    dim: int | None = None,
+    low: ArrayLike = -inf,
+    high: ArrayLike = inf,
+    vectorized: bool = False,
+    hints: ArrayLike | None = None,
+    start: Result | None = None,
+    max_evaluations: float | None = None,
+    progress: bool | None = None,
+    config: Config = Config(),
+) -> Result:
+    """Make independent draws from an unnormalised log-density.
+
+    Parameters
+    ----------
+    log_density : callable
+        A fixed function from one point to a number, in JAX, NumPy or plain Python. It gets float64
+        points, and JAX runs it in float64 unless it works only in float32. NaN, a masked value and
+        a domain or overflow error from `math` all mean zero density. It is compiled if that gives
+        the same values as plain calls; the result's ``calls`` says if it was, and if not, why.
+    n : int
+        The number of draws, at most 10**9.
+    key : int, JAX key or numpy.random.SeedSequence
+        The seed. By default each run is different.
+    dim, low, high
+        The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim`` and
+        scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
+    vectorized : bool
+        Whether the function maps a NumPy batch of m points to shape ``(m,)``. It is not traced.
+    hints : sequence of points
+        Places near mass. No search can promise every mode: one that is narrow, and far from
+        the origin and the other modes, may be missed with no warning unless it is hinted.
+    start : Result
+        Go on from an earlier run on the same density, with no new search and with new draws.
+    max_evaluations : int
+        The budget. By default it is 10**6 + 200 n, and a pole that cannot be covered stops a run
+        early.
+    progress : bool
+        Whether to show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
+    config : Config
+        The sampler's constants. Leave them alone, except for study or if a warning names one.
+
+    Returns
+    -------
+    Result
+        A fresh run makes at least 4,000 draws, so its ``acceptance_rate`` is low for a smaller n.
+
+    Raises
+    ------
+    SamplingError
+        If the run cannot succeed. Its ``result`` has the draws so far. So has a KeyboardInterrupt.
+
+    Warns
+    -----
+    SamplingWarning
+        If there is evidence against the draws.
+
+    Examples
+    --------
+    >>> float(sample(lambda x: -x, 20_000, key=0, low=0).samples.mean().round(1))
+    1.0
+    """
+    if not callable(log_density):
+        raise TypeError("log_density must be callable. For a SciPy distribution, pass its .logpdf.")
+    if not isinstance(start, Result | None):
+        raise TypeError("start must be an earlier Result.")
+    check_config(config)
+    n = read_whole_number("n", n, 0, MOST_DRAWS)
+    rng = make_generator(key)
+    box, shape = read_domain(dim, low, high, MOST_AXES)
+    if start:
+        unstated = shape == () and np.isinf(box).all()
+        same = shape == start.proposal.shape and np.array_equal(box, start.proposal.box)
+        valid = (unstated or same) and hints is None
+        require("start", valid, "used with the same dim and bounds as its run, and with no hints")
+        box, shape = start.proposal.box, start.proposal.shape
+        # The random numbers depend on the earlier run too, so that no seed can repeat its draws.
+        rng = default_rng(rng.integers(2**63) ^ crc32(start.samples.data))
+    beginning = start or read_hints(hints, box)
+
+    budget, patience = BASE_BUDGET + BUDGET_PER_DRAW * n, PATIENCE
+    if max_evaluations is not None:
+        budget = read_whole_number("max_evaluations", max_evaluations, 1, MOST_EVALUATIONS)
+        patience = budget
+    f = log_density if vectorized else lambda batch: log_density(batch[0])
+    style = CallStyle.VECTORIZED if vectorized else CallStyle.UNDECIDED
+    target = UserFunction(f, style, shape, box, budget, patience)
+
+    with fresh_data():
+        try:
+            with suppress(WronglyCompiled):
+                return run_to_end(target, beginning, n, config, rng, progress)
+            # No value from the compiled function can be trusted, so we start again without it.
+            target.stop_compiling("its compiled version disagreed with plain calls")
+            target.infinite_points.clear()
+            return run_to_end(target, beginning, n, config, rng, progress)
+        finally:
+            target.compiled_f = None  # This frees its copies of the user's data.
+
+
+def run_to_end(
+    target: UserFunction,
+    beginning: Result | Array,
+    n: int,
+    config: Config,
+    rng: Generator,
+    progress: bool | None,
+) -> Result:
+    """Start from an earlier Result or from hints, run the loop, and give any warnings."""
+    latest = None  # the run and its history, which an interrupt must never see half updated
+    try:
+        if isinstance(beginning, Result):
+            start = resume(target, beginning, n, config)
+        else:
+            start = start_afresh(target, beginning, config, rng)
+        goal = choose_goal(n, start, config)
+        history: tuple[Round, ...] = ()
+        with progress_bar(n, progress) as show_progress:
+            for run in stacked_loop(target, start, n, goal, config, rng):
+                history += (record_round(run, target),)
+                latest = run, history
+                show_progress(history[-1].n_accepted, target.n_evaluations)
+    except (SamplingError, KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError) as error:
+        so_far = build_result(*latest, target, n, start) if latest else None
+        error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.
+        raise
+
+    # A resumed run may be too short to see a fault, so it inherits warnings. `dict` drops repeats.
+    new_warnings = final_warnings(target.box, run, start.layer, start.wide.warp)
+    messages = list(dict.fromkeys([*start.warnings, *new_warnings]))
+    result = build_result(run, history, target, n, start._replace(warnings=tuple(messages)))
+    if run.n_draws() < goal:
+        messages.append("The envelope had not settled when max_evaluations ran out. Raise it.")
+    if isinstance(beginning, Result) and contradict(beginning, result):
+        messages.append(
+            f"log_normalizer was {beginning.log_normalizer:.4f} in the earlier run, and is now "
+            f"{result.log_normalizer:.4f}. The run with the lower value missed some of the mass, "
+            "so do not use its draws."
+        )
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=4)
+    return result

@@ -16,11 +16,12 @@ import optax
 from scipy import optimize, special, stats
 
 import ers
+import ers_extended
 
 notebook = {}  # The notebook replaces this with its own global names.
 tests = {}  # for each exercise: its test, the number of trials, and the answers that it needs
 passed = {}  # the answers that have passed
-sampler_runs = []  # the results of ers.sample in the current trial
+sampler_runs = []  # the results of ers_extended.sample in the current trial
 PARTS = ["accepts", "log_g", "draw", "m_step", "loss", "descend"]  # what the loop needs
 
 
@@ -77,7 +78,7 @@ def check(function):
     passed.pop(function.__name__, None)
     if not is_ready(*needs):
         return
-    sample = ers.sample
+    sample = ers_extended.sample
 
     def seeded_sample(*arguments, **options):
         sampler_runs.append(sample(*arguments, **{"key": next(keys), "progress": False, **options}))
@@ -89,7 +90,7 @@ def check(function):
             np.random.seed(seed)
             sampler_runs.clear()
             with (
-                mock.patch.object(ers, "sample", seeded_sample),
+                mock.patch.object(ers_extended, "sample", seeded_sample),
                 replaced(rng=np.random.default_rng([seed, 1])),
             ):
                 test(guarded(function), np.random.default_rng(seed))
@@ -115,7 +116,9 @@ def report(error):
 
 def expect_shape(what, got, shape):
     assert got is not None, f"The function returned None, and not the {what}."
-    assert not isinstance(got, ers.Result), f"That is the whole result. Take the {what} from it."
+    assert not isinstance(got, ers_extended.Result), (
+        f"That is the whole result. Take the {what} from it."
+    )
     assert np.shape(got) == shape, f"The shape of the {what} is {np.shape(got)}, not {shape}."
 
 
@@ -509,7 +512,7 @@ def check_peakiness_draws(peakiness_draws, rng):
 def check_speeds(speeds, rng):
     temperature, n = rng.uniform(3, 300), int(rng.integers(10_000, 12_000))
     expect_draws(speeds(temperature, n), n, stats.maxwell(scale=temperature**0.5).cdf)
-    assert sampler_runs, "The draws fit, but make them with `ers.sample`."
+    assert sampler_runs, "The draws fit, but make them with `ers_extended.sample`."
 
 
 @exercise(trials=2)
@@ -519,11 +522,11 @@ def check_integral(integral, rng):
     logs = [run.log_normalizer for run in sampler_runs]
     assert not (np.ndim(answer) == 0 and answer in logs), "That is the log of the integral."
     expect_close("integral", answer, exact, rtol=0.01)
-    assert sampler_runs, "The value is right, but find it with a run of `ers.sample`."
+    assert sampler_runs, "The value is right, but find it with a run of `ers_extended.sample`."
     # A value that comes from the run moves when the run's estimate does.
     run = sampler_runs[-1]
     doubled = dataclasses.replace(run, log_normalizer=run.log_normalizer + np.log(2))
-    with mock.patch.object(ers, "sample", return_value=doubled):
+    with mock.patch.object(ers_extended, "sample", return_value=doubled):
         assert integral(p) > 1.1 * answer, "Take the value from the run's `log_normalizer`."
 
 

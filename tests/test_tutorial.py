@@ -1,4 +1,4 @@
-"""The lesson: what it may use, and that each check tells right answers from wrong ones.
+"""The lesson: its set-up, and that each check tells right answers from wrong ones.
 
 .ci/run executes the whole notebook. These tests run only its set-up and its exercises.
 """
@@ -54,7 +54,7 @@ MISTAKES = {
         ("n, first, rng)", "n, first, rng)[:100]"),
         (
             "return sampler(",
-            "return ers.sample(lambda x: -x - a * jnp.log1p(x), n, low=0).samples #",
+            "return ers_extended.sample(lambda x: -x - a * jnp.log1p(x), n, low=0).samples #",
         ),
     ],
     "speeds": [
@@ -161,7 +161,10 @@ NAMED = {
     "no sampling": ("integral", ("return ", "return 2 * special.gamma(1 + 1 / p) #"), "a run of"),
     "a run for show": (
         "integral",
-        ("return ", "ers.sample(lambda x: -abs(x), 9); return 2 * special.gamma(1 + 1 / p) #"),
+        (
+            "return ",
+            "ers_extended.sample(lambda x: -abs(x), 9); return 2 * special.gamma(1 + 1 / p) #",
+        ),
         "from the run",
     ),
     "only the last batch": ("sampler", (CACHE, "x, values"), "Cache all"),
@@ -346,12 +349,14 @@ def test_the_first_cell_names_what_is_missing(tmp_path):
     process = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     complaint = process.stderr.decode().splitlines()[-1]
     assert "pip install optax" in complaint and "put ers.py in" in complaint
+    assert "put ers_extended in" in complaint
     assert "numpy" not in complaint
 
 
 def run_after_set_up(folder, program, before=""):
-    """Run the set-up cell and a program in a folder that holds ers.py."""
+    """Run the set-up cell and a program in a folder that holds ers.py and the package."""
     shutil.copy(ROOT / "ers.py", folder)
+    shutil.copytree(ROOT / "ers_extended", folder / "ers_extended")
     command = [sys.executable, "-c", "\n".join([before, *tagged("setup"), program])]
     return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
 

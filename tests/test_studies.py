@@ -9,6 +9,7 @@ import pytest
 
 import benchmarks
 import ers
+from ers_extended import sample
 from fit_tests import assert_fits, assert_uniform
 from studies import ablation, constants, liberties, overhead, targets, timing
 from test_ers import modes_at_the_start
@@ -156,6 +157,6 @@ def test_the_study_of_lost_modes_names_the_seeds_that_lose_one(capsys, float64):
 def test_the_hard_targets_have_the_integrals_that_they_claim(name):
     benchmark = targets.HARD[name]
     hints = {"spike": [0.6], "far-mode": [40], "narrow-modes": [0, 5e-4], "rugged": [2.9]}.get(name)
-    result = ers.sample(benchmark.log_density, 8000, key=0, hints=hints, **benchmark.domain)
+    result = sample(benchmark.log_density, 8000, key=0, hints=hints, **benchmark.domain)
     assert_fits(benchmark.fit_test(result.samples))
     assert result.log_normalizer == pytest.approx(benchmark.log_normalizer(), abs=0.1)

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import chdir
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -22,10 +23,11 @@ BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extended.md").read_tex
 
 
 @pytest.fixture(scope="module")
-def page():
+def page(tmp_path_factory):
     """The names that the page's examples define."""
     scope = {}
-    exec("\n".join(block for block in BLOCKS if block is not SCRIPT), scope)
+    with chdir(tmp_path_factory.mktemp("page")):
+        exec("\n".join(block for block in BLOCKS if block is not SCRIPT), scope)
     return scope
 
 
@@ -53,6 +55,13 @@ def test_start_does_not_remember_that_a_function_is_vectorized(page):
     assert page["more_gamma"].calls == "vectorized"
     forgotten = sample(stats.gamma(0.5).logpdf, 10, start=page["gamma"])
     assert forgotten.calls.startswith("point by point")
+
+
+def test_a_stored_result_resumes_with_no_new_search(page):
+    later = page["later"]
+    assert later.n_evaluations < 1500
+    precision = len(page["y"]) + 1 / 100
+    assert_uniform(special.ndtr((later.samples - page["y"].sum() / precision) * precision**0.5))
 
 
 def test_a_callback_draws_inside_a_jax_program(page):

@@ -58,7 +58,10 @@ class Proposal:
 
 
 class Round(NamedTuple):
-    """The run after one layer: the stack as a proposal g, its log Ĉ, and the counts so far."""
+    """The run after one layer: the stack as a proposal g, its log Ĉ, and the counts so far.
+
+    It is not `ers.Round`, so that a change to ers.py cannot change the stored format.
+    """
 
     proposal: Proposal
     log_bound: float

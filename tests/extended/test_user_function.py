@@ -237,7 +237,7 @@ def test_a_run_as_published_leaves_the_users_jax_working():
 @slow
 def test_data_that_changed_are_read_afresh_when_jax_hides_its_copies():
     program = (
-        "import ers, test_user_function as tests;"
+        "import extended.test_user_function as tests;"
         "tests.test_data_that_changed_since_jax_copied_them_are_read_afresh((50,))"
     )
     environment = {

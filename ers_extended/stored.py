@@ -23,7 +23,16 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from ers import Array, Box, Seed, TruncatedMixture, float64, take_rows, valid_mixture
+from ers import (
+    Array,
+    Box,
+    PublishedResult,
+    Seed,
+    TruncatedMixture,
+    float64,
+    take_rows,
+    valid_mixture,
+)
 from ers_extended.config import Config
 from ers_extended.loop import Start
 from ers_extended.proposals import (
@@ -214,30 +223,6 @@ class OldResult(Result):
         vars(self).update(state)
 
 
-# ---- The result of `ers.sample_as_published`, in its format 1 ----
-
-
-class PublishedFields(NamedTuple):
-    samples: Array  # (n,) or (n, d)
-    n_evaluations: int
-    acceptance_rate: float
-    history: tuple[Round, ...]  # Each round's proposal is a Truncated.
-
-
-class PublishedResult(PublishedFields):
-    """A run of the paper's method: a tuple of the four fields above, with one check."""
-
-    log_limits: Array  # (n,): the highest log Ĉ that would accept each draw
-
-    def false_accepts(self) -> int:
-        """How many draws the last Ĉ of their own g would have rejected."""
-        last_bounds = {id(each.proposal): each.log_bound for each in self.history}
-        by_round = np.array([last_bounds[id(each.proposal)] for each in self.history])
-        ends = [each.n_accepted for each in self.history]
-        rounds = np.searchsorted(ends, np.arange(len(self.log_limits)), side="right")
-        return int(np.sum(self.log_limits < by_round[rounds]))
-
-
 # ---- Reading a file ----
 
 # For each name that a pickle may ask of ers.py, the class that has the stored layout.
@@ -251,7 +236,7 @@ OLD_CLASSES: dict[str, type] = {
     "Gaussians": Gaussians,
     "Mixture": ComponentTable,
     "Proposal": OldProposal,
-    "PublishedResult": PublishedResult,
+    "PublishedResult": PublishedResult,  # The class in ers.py still has its format 1.
     "Result": OldResult,
     "Round": Round,
     "Seen": Seen,

@@ -114,6 +114,12 @@ def test_results_and_configs_open_inside_other_objects(version):
     assert type(collection["counts"]) is Counter and collection["counts"]["a"] == 2
 
 
+def test_a_published_result_prints_short_and_keeps_its_check_when_a_field_is_replaced():
+    result = load(path_of(PUBLISHED))
+    assert len(repr(result)) < 100
+    assert result._replace(samples=-result.samples).false_accepts() == result.false_accepts() > 0
+
+
 def test_a_published_result_of_today_opens_with_the_same_check(tmp_path, float64):
     run = ers.sample_as_published(lambda x: -(abs(x) ** 1.1), 3000, low=-4, high=4)
     (tmp_path / "run").write_bytes(pickle.dumps(run))

@@ -219,9 +219,16 @@ def test_infinity_is_judged_by_the_mass_beside_it(float64, rng):
 
 
 @cases("sampler", [sample, ers.sample_as_published])
-def test_an_error_before_any_draw_has_no_result(sampler):
-    with pytest.raises(SamplingError, match="no positive density") as caught:
-        sampler(lambda x: jnp.log(-1 - x**2), 100)
+@cases(
+    "log_density, message",
+    [
+        (lambda x: x[0] ** 2, "integral|improper"),
+        (lambda x: jnp.log(-1 - x[0] ** 2), "no positive"),
+    ],
+)
+def test_an_error_before_any_draw_has_no_result(sampler, log_density, message):
+    with pytest.raises(SamplingError, match=message) as caught:
+        sampler(log_density, 100, key=0, low=[-inf], high=[inf])
     assert caught.value.result is None
 
 

@@ -482,7 +482,7 @@ enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enab
 
 
 class SamplingError(RuntimeError):
-    """The run cannot succeed. `result` holds the draws so far, if the sampler kept any."""
+    """The run cannot succeed. Only ers_extended sets `result`, to the draws made so far."""
 
     result: object = None
 

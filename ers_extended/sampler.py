@@ -77,7 +77,7 @@ def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     heaviest = sorted(stack, key=lambda g: -stack[g])[:KEPT_PROPOSALS]
     kept = {g: stack[g] for g in [*heaviest, start.wide] if g in stack}
     layer = rescale(kept, mass * total_mass(stack))
-    # The heaviest proposal is the best fit to f. A stack takes any density; refinement does not.
+    # The heaviest proposal is the best fit to f. Only a `Warped` can be refined.
     if isinstance(heaviest[0], Warped):
         best = keep_heaviest_components(heaviest[0], choose_capacity(start.g, config))
         start = start._replace(g=best)

@@ -52,7 +52,7 @@ JaxArray = jax.Array | np.ndarray  # in code that JAX compiles, which accepts bo
 BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1) if that is more
 LOW_INFLATION = 1.05  # C_low rises by this factor in each round
 REFIT_GROWTH = 1.5  # a new mixture is fitted when A has grown by this factor
-POINTS_PER_AXIS = 15  # K' leaves each component this many accepted points for each axis
+POINTS_PER_AXIS = 15  # a new mixture needs this many accepted points per component and axis
 ACCEPTED_WEIGHT = 10  # in EM, an accepted point counts this many times
 SPREAD_DROP = 5  # the first g reaches to where log f has fallen by this
 LEARNING_RATE = 0.1
@@ -162,17 +162,17 @@ def draw_and_accept(
     log_ratio = log_f - state.g.log_prob(x)
     # Alg. 1, line 8: the batch supremum C̃.
     log_batch_bound = log_ratio.max()
-    # Alg. 1, line 9: a batch that is harder than the easiest recent one calls for refinement.
+    # Alg. 1, line 9: refine g if C̃ is above Ĉ, or above C_low, which is the lowest recent C̃.
     refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
     # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so it may accept a draw
-    # that C would reject. But a candidate lands where Ĉ g < f only if it has the highest ratio so
-    # far, and the i-th does that with chance 1 / i. So g's mass in such places shrinks as 1 / i.
+    # that C would reject. But a candidate with f > Ĉ g sets a new record for the ratio, and the
+    # i-th candidate sets a record with chance 1 / i. So g's mass where f > Ĉ g shrinks as 1 / i.
     #
     # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
     # that rate, and that seeing the whole batch first cannot give more wrong draws. A new g
     # starts afresh, from its C̄. The theorem says nothing about regions where g almost never draws.
     log_bound = max(state.log_bound, log_batch_bound)
-    # Alg. 1, line 11: C_low is the lowest recent C̃. It rises slowly, so old values are forgotten.
+    # Alg. 1, line 11: update C_low. It rises a little in each round, so old values are forgotten.
     log_low = min(state.log_low + np.log(LOW_INFLATION), log_batch_bound)
     # Alg. 1, line 12.
     log_u = np.log(rng.random(size))
@@ -452,7 +452,7 @@ def kmeans_plus_plus(x: Array, weights: Array, n_components: int, rng: Generator
 
 
 def m_step(x: Array, weights: Array, responsibilities: Array, box: Box) -> TruncatedMixture:
-    """Give component k the total, mean and variance of the points, with x_i weighing weight_i r_ki.
+    """Fit each component's w, μ and Σ. For component k, point i has the weight weights[i] r_ki.
 
     Liberty: this is the M-step for Gaussians that are not truncated. Algorithm 3 can correct that.
     """

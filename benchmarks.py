@@ -1,6 +1,6 @@
 """The command that measures ers. The targets and the measurements are in studies/.
 
-python benchmarks.py            both samplers on the paper's targets, beside its figures
+python benchmarks.py            ers.sample on the paper's targets, beside its figures
 python benchmarks.py --help     the paper's protocol, the ablation, the peers and the search
 """
 
@@ -8,16 +8,14 @@ import argparse
 
 from studies.acceptance import SAMPLERS, Row, acceptance
 from studies.protocol import PAPER_N, protocol
-from studies.targets import BENCHMARKS, HARD, is_traceable
+from studies.targets import BENCHMARKS, HARD
 
 QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
-# The published method is slow on these, so it must be asked for.
-SLOW_AS_PUBLISHED = {*HARD, *(f"sine-{dim}d" for dim in range(3, 8))}
 
 # Each mode, with what it measures and the options that it reads. Any other option is an error.
 TABLE_OPTIONS = ["TARGET", "-n", "--keys", "--config"]  # Without a mode, we read these.
 MODES = {
-    "--full": ("the paper's protocol and its two plots, for both samplers", TABLE_OPTIONS),
+    "--full": ("the paper's protocol and its two plots, for all three samplers", TABLE_OPTIONS),
     "--ablation": ("take out each departure in turn", ["TARGET", "-n", "--keys", "--only"]),
     "--reach": ("how far the search finds a small mode", ["--keys", "--config"]),
     "--needles": ("how fine a needle it finds in a box", ["--keys"]),
@@ -31,8 +29,8 @@ MODES = {
     "--curved": ("bent ridges beside nautilus and emcee", ["TARGET", "-n", "--keys"]),
 }
 CONFIG_HELP = (
-    "measure one sampler only. 'published' is the paper's method, ers.sample_as_published, and "
-    "'default' is ers_extended.sample."
+    "the sampler to measure. 'default' is ers.sample, 'published' is the paper's method alone "
+    "(safeguards=False), and 'extended' is ers_extended.sample."
 )
 
 
@@ -43,13 +41,9 @@ def count(text: str) -> int:
 
 
 def choose_rows(names: list[str], config: str | None, full: bool) -> list[tuple[str, str]]:
-    """The pairs of a target and a sampler to measure. The paper's method comes first."""
-    rows = []
-    for name in names or (BENCHMARKS if full else QUICK):
-        if not config and is_traceable(name) and (full or name not in SLOW_AS_PUBLISHED):
-            rows.append((name, "published"))
-        rows.append((name, config or "default"))
-    return rows
+    """The pairs of a target and a sampler to measure."""
+    configs = [config] if config else list(SAMPLERS) if full else ["default"]
+    return [(name, each) for name in names or (BENCHMARKS if full else QUICK) for each in configs]
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -83,11 +77,8 @@ def find_mistake(args: argparse.Namespace) -> str:
         if value and option not in options:
             mode = args.mode or "the default table"
             return f"{mode} does not use {option}. It takes only {', '.join(options)}."
-    if args.config == "published":
-        if args.mode == "--reach":
-            return "--reach measures the search of ers_extended. For the paper's, use --lost."
-        if in_numpy := [name for name in args.names if not is_traceable(name)]:
-            return f"the published method needs a JAX function, and {in_numpy[0]} is in NumPy."
+    if args.mode == "--reach" and args.config not in (None, "extended"):
+        return "--reach measures the search of ers_extended. For the paper's, use --lost."
     if args.only:
         from studies.ablation import departures
 

@@ -1,21 +1,22 @@
 """Easy Rejection Sampling: independent draws from an unnormalised log-density.
 
 This is the method of Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient
-Refined Proposals", ECAI 2023: https://arxiv.org/abs/2310.00300. Read on with the paper open.
+Refined Proposals", ECAI 2023: https://arxiv.org/abs/2310.00300. To use it, see `sample` at the end
+of this file, which works when copied alone. For a density that it refuses, try ers_extended.
 
 Rejection sampling needs a proposal g that we can draw from, and a bound C with C g ≥ f everywhere.
 Draw x from g and u from U(0, 1), and accept x if u ≤ f(x) / (C g(x)). What is accepted has density
 f, and the share accepted is ∫f / C. The paper finds both g and C as it goes. For C it takes Ĉ, the
 highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it so as to lower Ĉ.
 
-This file works when copied alone. The method comes first, in the paper's order, and the real work
-is in `draw_and_accept` and `softmax_loss`. Then come support code and `sample_as_published`, which
-runs the method. It can lose a mode or a heavy tail, so for real work use the package ers_extended.
+    Part I    The paper's algorithms. The real work is in `draw_and_accept` and `softmax_loss`.
+    Part II   Five safeguards. Without them, the method can lose a mode or a tail, and not know it.
+    Part III  Support code, and `sample`.
 
-Search for "Alg. 1, line" to follow the pseudo-code. "Liberty" marks a small adjustment that we have
-to make to it. Where the paper's text and pseudo-code differ, we follow the text, and say so.
-Densities are held as logs. In a shape, m counts points, K components and d axes. This table gives
-our name for each of the paper's symbols.
+Read Part I with the paper open, and search for "Alg. 1, line" to follow the pseudo-code. "Liberty"
+marks a small adjustment that we must make to it. Code under `if safeguards` is ours, so skip it at
+first: it is one of the safeguards, or one of three economies that save time or evaluations.
+Densities are held as logs. In a shape, m counts points, K components and d axes.
 
     f(x), g(x): log_f, g.log_prob(x)     Ĉ:     log_bound                 A ∪ R:      cache
     α:          log_ratio                C̃:     log_batch_bound           𝒳, T:       box, n
@@ -23,32 +24,36 @@ our name for each of the paper's symbols.
     Σ:          diag(exp(log_scales)²)   C̄:     an Envelope's log_bound
 """
 
-import gc
+from __future__ import annotations
+
+import re
 import sys
-import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import import_module, util
 from math import ceil, inf, pi
-from typing import NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, NoReturn, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.extend.core import ClosedJaxpr
 from jax.scipy.special import ndtr
 from numpy.random import Generator, default_rng
 from numpy.typing import ArrayLike
 from scipy import optimize, spatial, special
 
-__all__ = ["SamplingError", "sample_as_published"]
+__all__ = ["SamplingError", "sample"]
 __version__ = "0.3.0"
 
 Array = np.ndarray
 JaxArray = jax.Array | np.ndarray  # in code that JAX compiles, which accepts both kinds
+Outcome = Literal["kept", "refined", "fitted"]  # what became of g at the end of a round
 
-# The paper's constants.
+# The paper's constants. If you change one, or replace a function, the next run uses the change.
 BATCH_SIZE = 500  # a batch has this many candidates, times ln(K + 1) if that is more
 LOW_INFLATION = 1.05  # C_low rises by this factor in each round
 REFIT_GROWTH = 1.5  # a new mixture is fitted when A has grown by this factor
@@ -56,89 +61,34 @@ POINTS_PER_AXIS = 15  # a new mixture needs this many accepted points per compon
 ACCEPTED_WEIGHT = 10  # in EM, an accepted point counts this many times
 SPREAD_DROP = 5  # the first g reaches to where log f has fallen by this
 LEARNING_RATE = 0.1
-CHECKPOINTS = (100, 200, 400, 800)  # the steps after which a refinement is judged
+CHECKPOINTS = (100, 200, 400, 800)  # the steps after which a refinement is judged; () turns it off
 
 # Ours, where the paper gives none.
 EPSILON = 0.01  # Algorithm 2's ε
-EM_STEPS = 20
+EM_STEPS = 20  # 0 turns EM off
 VARIANCE_RANGE = 1e6  # in EM, the points' variance is at most this many times a component's
 FIT_POINTS = 8192  # cached points in one fit by EM
 STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
-MINIBATCHES = 64  # A refinement makes this many, and each of its steps uses one at random.
+MINIBATCHES = 64  # a refinement makes this many, and its steps use them in turn
+ADABELIEF_EPS = 1e-5  # this damps the late gradient steps
 MOST_ATTEMPTS = 10_000  # the limit on the attempts to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
 FARTHEST = 1e100  # a bound beyond this counts as infinite; its square is still a float
+BATCH_GROWTH = 0.6  # Economy 1: a batch is at least this share of all earlier candidates
+SHARPNESS = 100  # Economy 2: the loss is ℓ(100 α) / 100...
+SHARP_STEPS = 0.2  # ...and the learning rate is multiplied by this
 
 
+# ==== Part I: the paper ====
 # ---- Algorithm 1: the loop ----
-
-
 class State(NamedTuple):
     """The variables of Algorithm 1, besides A and R."""
 
-    g: "TruncatedMixture"
+    g: TruncatedMixture
     log_bound: float = -inf  # log Ĉ
     log_low: float = inf  # log C_low
     refine_due: bool = False
-
-
-def published_loop(target: "CountedDensity", n: int, rng: Generator) -> tuple["Batch", "History"]:
-    """Algorithm 1: return n draws and a record of the rounds. `target(x)` gives log f(x)."""
-    # Alg. 1, line 1.
-    g = initialize(target, rng)
-    # Alg. 1, lines 2-3: the batches hold both A and R. The history only records the rounds.
-    batches, history = [], []
-    n_accepted = n_at_last_fit = 0
-    # Alg. 1, lines 4-5.
-    state = State(g, log_bound=-inf, log_low=inf, refine_due=False)
-
-    # Alg. 1, line 6.
-    while n_accepted < n:
-        n_components, dim = state.g.means.shape
-        # Alg. 1, lines 7-13.
-        size = choose_batch_size(n_components, n, n_accepted, target.n_evaluations)
-        state, batch = draw_and_accept(state, target, size, rng)
-        # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
-        batches.append(take_rows(batch, batch.log_f > -inf))
-        cache = join_rows(batches)
-        n_accepted = int(cache.accepted.sum())
-        history.append(Round(state.g, state.log_bound, n_accepted, target.n_evaluations))
-        # Liberty: give up, where the paper would loop for ever.
-        raise_if_hopeless(state.log_bound, n_accepted, target.n_evaluations)
-        # Liberty: we improve g only if there is a draw to learn from, and another still to make.
-        if not 0 < n_accepted < n:
-            continue
-
-        # Alg. 1, line 14: state.g stays as it is, unless one of these improves on it.
-        proposals = [state.g]
-        # Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K.
-        if n_accepted > REFIT_GROWTH * n_at_last_fit or np.log(n_accepted) > 2 * n_components:
-            # Alg. 1, lines 16-17: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one.
-            n_new = int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
-            # Liberty: EM sees a random part of the cache, so that its cost does not grow.
-            part = random_rows(cache, FIT_POINTS, rng)
-            proposals.append(fit_mixture(part, n_new, target.box, rng))
-            n_at_last_fit = n_accepted
-            state = state._replace(refine_due=True)
-        # Alg. 1, line 18.
-        if state.refine_due:
-            # Alg. 1, lines 19-20: refine each proposal, to get a g and its C̄. Take the lower C̄.
-            best = pick_lowest([refine(each, cache, state.log_bound, rng) for each in proposals])
-            # Alg. 1, lines 21-24: keep it if C̄ ≤ Ĉ, or go on with the old g. Only here can Ĉ fall.
-            if best.log_bound <= state.log_bound:
-                state = state._replace(g=best.g, log_bound=best.log_bound)
-            # Alg. 1, line 25 needs no code, as line 9 sets the flag anew in each round.
-    return take_rows(cache, np.flatnonzero(cache.accepted)[:n]), tuple(history)
-
-
-def choose_batch_size(n_components: int, n: int, n_accepted: int, n_evaluations: int) -> int:
-    """Alg. 1, line 7: 500 ln(K + 1) candidates. As the paper's text says, at least 500."""
-    size = BATCH_SIZE * np.log(n_components + 1)
-    # Liberty: near the end, draw as many as we expect to need, so that few are left over.
-    needed = (n - n_accepted) * n_evaluations / n_accepted if n_accepted else inf
-    if needed < size + BATCH_SIZE:
-        size = needed
-    return int(max(size, BATCH_SIZE))
+    n_at_last_fit: int = 0  # |A| when EM last ran
 
 
 class Batch(NamedTuple):
@@ -147,46 +97,109 @@ class Batch(NamedTuple):
     points: Array  # (m, d)
     log_f: Array  # (m,)
     accepted: Array  # (m,)
-    # Not used by the method: the highest log Ĉ that would accept each one. With these, a finished
-    # run can make the paper's last check, and count the draws that a later Ĉ would have rejected.
-    log_limits: Array  # (m,)
+    log_limits: Array  # (m,): log(f / (u g)). A candidate is accepted if log Ĉ is at most this.
 
 
-def draw_and_accept(
-    state: State, target: Callable[[Array], Array], size: int, rng: Generator
-) -> tuple[State, Batch]:
-    """One round of rejection sampling, under a Ĉ that has seen the whole batch."""
+def rejection_loop(
+    target: Target, state: State, scouts: Batch | None, n: int, safeguards: bool, rng: Generator
+) -> Iterator[tuple[list[Batch], list[Round]]]:
+    """Algorithm 1, for log f = target(x). After each round, yield the batches and their records."""
+    # Alg. 1, lines 1-5: the state starts as State(initialize(...)). The batches hold A and R.
+    batches: list[Batch] = []
+    history: list[Round] = []
+    n_accepted = n_drawn = 0
+    # Alg. 1, line 6.
+    while n_accepted < n:
+        # Alg. 1, lines 7-13.
+        size = choose_batch_size(len(state.g.means), n, n_accepted, n_drawn, safeguards)
+        state, batch = draw_and_accept(state, target, size, rng)
+        # Liberty: drop points where f = 0. They say nothing of the ratio, and make the loss NaN.
+        batches.append(take_rows(batch, batch.log_f > -inf))
+        if safeguards:
+            # Safeguard 4: the new points may show that the bound of an earlier round was too low.
+            take_draws_back(batches, history)
+        # Safeguard 1: the cache also holds the points of a first search, the scouts.
+        cache = join_rows([scouts, *batches] if scouts else batches)
+        n_accepted, n_drawn = int(cache.accepted.sum()), n_drawn + size
+        # The record of the round is for the user, and is not in the paper.
+        proposal = Proposal(state.g, target.warp)
+        record = Round(proposal, state.log_bound, size, n_accepted, target.n_evaluations, "kept")
+        # Alg. 1, lines 14-25. Liberty: only if there are points to learn from, and draws to make.
+        if len(cache.points) and n_accepted < n:
+            state, outcome = improve(state, cache, safeguards, rng)
+            record = record._replace(outcome=outcome)
+        history.append(record)
+        yield batches, history
+
+
+def choose_batch_size(k: int, n: int, n_accepted: int, n_drawn: int, safeguards: bool) -> int:
+    """Alg. 1, line 7: 500 ln(K + 1) candidates. As the paper's text says, at least 500."""
+    size = BATCH_SIZE * np.log(k + 1)
+    if safeguards:
+        # Economy 1: the batches grow, so there are few rounds, and the time is proportional to n.
+        size = max(size, BATCH_GROWTH * n_drawn)
+    # Liberty: if no full batch would follow this one, draw as many as we expect to need.
+    needed = (n - n_accepted) * n_drawn / n_accepted if n_accepted else inf
+    if needed < size + BATCH_SIZE:
+        size = needed
+    return int(max(size, BATCH_SIZE))
+
+
+def draw_and_accept(state: State, target: Target, m: int, rng: Generator) -> tuple[State, Batch]:
+    """Rejection sampling with m candidates, under a Ĉ that has seen the whole batch."""
     # Alg. 1, line 7: draw the candidates.
-    x = state.g.draw(size, rng)
+    x = state.g.draw(m, rng)
     log_f = target(x)
     log_ratio = log_f - state.g.log_prob(x)
     # Alg. 1, line 8: the batch supremum C̃.
     log_batch_bound = log_ratio.max()
     # Alg. 1, line 9: refine g if C̃ is above Ĉ, or above C_low, which is the lowest recent C̃.
     refine_due = log_batch_bound > state.log_bound or log_batch_bound > state.log_low
-    # Alg. 1, line 10: the empirical supremum Ĉ. It is at most the true C, so it may accept a draw
-    # that C would reject. But a candidate with f > Ĉ g sets a new record for the ratio, and the
-    # i-th candidate sets a record with chance 1 / i. So g's mass where f > Ĉ g shrinks as 1 / i.
-    #
-    # The paper's theorem, after Caffo and others (2002), is that for a fixed g the error falls at
-    # that rate, and that seeing the whole batch first cannot give more wrong draws. A new g
-    # starts afresh, from its C̄. The theorem says nothing about regions where g almost never draws.
+    # Alg. 1, line 10: the empirical supremum Ĉ.
     log_bound = max(state.log_bound, log_batch_bound)
     # Alg. 1, line 11: update C_low. It rises a little in each round, so old values are forgotten.
     log_low = min(state.log_low + np.log(LOW_INFLATION), log_batch_bound)
     # Alg. 1, line 12.
-    log_u = np.log(rng.random(size))
+    log_u = np.log(rng.random(m))
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
     accepted = log_u <= log_ratio - log_bound
-    state = State(state.g, log_bound, log_low, refine_due)
+    state = state._replace(log_bound=log_bound, log_low=log_low, refine_due=refine_due)
     return state, Batch(x, log_f, accepted, log_limits=log_ratio - log_u)
 
 
+def improve(state: State, cache: Batch, safeguards: bool, rng: Generator) -> tuple[State, Outcome]:
+    """Look for a g with a lower bound, and say if g was kept, refined or fitted anew."""
+    n_accepted, (n_components, dim) = int(cache.accepted.sum()), state.g.means.shape
+    # Alg. 1, line 14: state.g stays as it is, unless one of these improves on it.
+    proposals = [state.g]
+    # Alg. 1, line 15: A has grown by half (as the paper's text has it), or log |A| > 2 K.
+    has_grown = n_accepted > REFIT_GROWTH * state.n_at_last_fit
+    if EM_STEPS and (has_grown or np.log(n_accepted) > 2 * n_components):
+        # Alg. 1, lines 16-17: K' = min(log₂ |A|, |A| / 15 d). Liberty: it is at least one.
+        n_new = int(max(1, min(np.log2(n_accepted), n_accepted / (POINTS_PER_AXIS * dim))))
+        # Liberty: EM sees a resample of the cache, so that its cost does not grow.
+        part = take_rows(cache, rng.integers(len(cache.points), size=FIT_POINTS))
+        fitted = fit_mixture(part, n_new, state.g.box, rng)
+        # Safeguard 3: every g has the defensive components.
+        proposals.append(add_defensive(fitted) if safeguards else fitted)
+        state = state._replace(refine_due=True, n_at_last_fit=n_accepted)
+    # Alg. 1, line 18. Line 25 needs no code, as line 9 sets the flag anew in each round.
+    if not state.refine_due:
+        return state, "kept"
+    # Alg. 1, lines 19-20: refine each proposal, to get a g and its C̄. Take the lower C̄.
+    envelopes = [refine(each, cache, state.log_bound, safeguards, rng) for each in proposals]
+    best = min(envelopes, key=lambda each: each.log_bound)
+    # Alg. 1, lines 21-22: take the new g if C̄ ≤ Ĉ. Only here can Ĉ fall.
+    if best.log_bound <= state.log_bound and best.g is not state.g:
+        outcome: Outcome = "refined" if best is envelopes[0] else "fitted"
+        return state._replace(g=best.g, log_bound=best.log_bound), outcome
+    # Alg. 1, lines 23-24.
+    return state, "kept"
+
+
 # ---- Algorithm 2: the first proposal ----
-
-
-def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
-    """Alg. 2, line 1: a first g, which aims to be wider than f."""
+def initialize(target: Target, rng: Generator) -> TruncatedMixture:
+    """Alg. 2, line 1: a first g, wider than f. With safeguards, `start_safely` runs instead."""
     box = target.box  # the pair (low, high) of the corners of 𝒳, which may be infinite
     # Alg. 2, line 2: start at the origin, or as near to it as the box allows.
     x = origin = np.clip(0, box.low, box.high)
@@ -197,15 +210,16 @@ def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
     while target(x[None])[0] == -inf:
-        if target.n_evaluations > MOST_ATTEMPTS:
-            raise SamplingError("We found no positive density near the origin. Check the formula.")
+        if len(target.visits) > MOST_ATTEMPTS:
+            refuse(NO_MASS)
         x = draw_around(origin, 1, box, rng)[0]
 
     # Alg. 2, lines 10-12: d + 3 points around x, and x itself.
     starts = np.vstack([draw_around(x, box.dim + 3, box, rng), x])
-    # Alg. 2, line 13: move each start to minimise -log f. Skip any where f = 0: it has no gradient.
-    # Liberty: here and in line 18, L-BFGS-B moves the points, as it needs no step size.
-    modes = target.move_to_minimize(lambda log_f: -log_f, starts[target(starts) > -inf])
+    # Alg. 2, line 13: move each start to minimise -log f. Skip any where f = 0: it has no slope.
+    # Liberty: here and in line 18 we use Nelder and Mead's method, which needs no gradient.
+    starts = starts[target(starts) > -inf]
+    modes = np.array([minimize(lambda x: -target(x), start, step=0.1) for start in starts])
 
     # Alg. 2, line 14: did all the climbs end in one place? We test the variance on each axis.
     if modes.var(axis=0).max() < EPSILON:
@@ -213,124 +227,94 @@ def initialize(target: "CountedDensity", rng: Generator) -> "TruncatedMixture":
     return many_mode_mixture(modes, box)
 
 
-def one_mode_mixture(target: "CountedDensity", modes: Array, rng: Generator) -> "TruncatedMixture":
-    """One Gaussian, where all the climbs ended. It reaches to where f has become small."""
-    # Alg. 2, line 15.
+def one_mode_mixture(target: Target, modes: Array, rng: Generator) -> TruncatedMixture:
+    """Alg. 2, line 15: one Gaussian, where all the climbs ended. It reaches to where f is small."""
     mean = modes.mean(axis=0)
     # Alg. 2, lines 16-18, as the paper's text has them: move 2d + 10 points to where log f is 5
     # below its peak. Liberty: they start around the mode, not around x.
     level = target(mean[None])[0] - SPREAD_DROP
     starts = draw_around(mean, 2 * len(mean) + 10, target.box, rng)
-    spread = target.move_to_minimize(lambda log_f: (log_f - level) ** 2, starts)
+    spread = np.array([minimize(lambda x: (target(x) - level) ** 2, start) for start in starts])
     # Alg. 2, lines 19-21. Liberty: the variance is about the mode. Beside a bound the points all
     # end on one spot, so their variance about their own mean is 0.
     variances = ((spread - mean) ** 2).mean(axis=0)
     return equal_mixture(mean[None], np.sqrt(variances), target.box)
 
 
-def many_mode_mixture(modes: Array, box: "Box") -> "TruncatedMixture":
+def many_mode_mixture(modes: Array, box: Box) -> TruncatedMixture:
     """A Gaussian for each of the places where the climbs ended."""
-    # Alg. 2, lines 22-23: several climbs may end on one mode, so keep one of each.
+    # Alg. 2, lines 22-23: keep taking the end farthest from those chosen, until all are within ε.
     distances = spatial.distance.cdist(modes, modes)
-    means = modes[k_farthest(distances)]
+    chosen = [distances.max(axis=1).argmax()]
+    while (gaps := distances[chosen].min(axis=0)).max() >= EPSILON:
+        chosen.append(gaps.argmax())
     # Alg. 2, lines 24-26: one variance for all, and equal weights.
-    variance = distances.max() / len(means)
-    return equal_mixture(means, np.sqrt(variance), box)
-
-
-def k_farthest(distances: Array) -> list[int]:
-    """Keep choosing the point farthest from those chosen, until all are within ε of a choice."""
-    chosen = [int(distances.max(axis=1).argmax())]
-    gaps = distances[chosen[0]]
-    while gaps.max() >= EPSILON:
-        chosen.append(int(gaps.argmax()))
-        gaps = distances[chosen].min(axis=0)
-    return chosen
+    return equal_mixture(modes[chosen], np.sqrt(distances.max() / len(chosen)), box)
 
 
 # ---- Algorithm 3: refinement ----
+def softmax_loss(log_ratio: jax.Array) -> jax.Array:
+    """Alg. 3, lines 1 and 3: ℓ = ⟨softmax(α), α⟩, the mean of the log-ratios α with weights f / g.
 
-
-def softmax_loss(g: "TruncatedMixture", x: JaxArray, log_f: JaxArray) -> jax.Array:
-    """Alg. 3, line 1: ℓ = ⟨softmax(α), α⟩, the mean of the log-ratios α with weights f / g.
-
-    It stands in for max α, whose gradient comes from one point only. But ℓ can be far lower: for
-    points drawn from g, it estimates log ∫f plus the Kullback-Leibler divergence KL(f / ∫f ‖ g).
+    It stands in for max α, whose gradient comes from one point only. ℓ can be far below max α.
     """
-    # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
-    log_ratio = log_f - g.rough_log_prob(x)
-    # Alg. 3, line 3.
     return jax.nn.softmax(log_ratio) @ log_ratio
+
+
+def take_step(
+    g: TruncatedMixture, memory: optax.OptState, minibatch: Batch, safeguards: bool
+) -> tuple[TruncatedMixture, optax.OptState]:
+    """Alg. 3, line 5: one gradient step on w, μ and Σ. The memory holds AdaBelief's averages."""
+    # Economy 2: a sharper loss is nearer to max α, which is what we want to lower.
+    sharpness, rate = (SHARPNESS, SHARP_STEPS * LEARNING_RATE) if safeguards else (1, LEARNING_RATE)
+
+    def loss(parameters: tuple[JaxArray, JaxArray, JaxArray]) -> jax.Array:
+        # Alg. 3, line 2. As the paper's text says, the points are from both A and R.
+        log_g = fast_log_prob(valid_mixture(*parameters, g.box), minibatch.points)
+        return softmax_loss(sharpness * (minibatch.log_f - log_g)) / sharpness
+
+    # Liberty: we update log w and log σ, so that w and σ stay positive.
+    gradient = jax.grad(loss)((g.log_weights, g.means, g.log_scales))
+    (dw, dmean, dscale), memory = optax.adabelief(rate, eps=ADABELIEF_EPS).update(gradient, memory)
+    if safeguards:
+        # Economy 3: a mean moves in units of its own σ, so one learning rate suits all components.
+        dmean *= jnp.exp(g.log_scales)
+    moved = valid_mixture(g.log_weights + dw, g.means + dmean, g.log_scales + dscale, g.box)
+    # Safeguard 3: the defensive components count in the loss, but they must not move or vanish.
+    return (restore_defensive(moved, g) if safeguards else moved), memory
 
 
 class Envelope(NamedTuple):
     """A proposal with its highest ratio on the cache: C̄ g lies above f at every point seen."""
 
-    g: "TruncatedMixture"
+    g: TruncatedMixture
     log_bound: float
 
 
 def refine(
-    original: "TruncatedMixture", cache: Batch, log_bound: float, rng: Generator
+    original: TruncatedMixture, cache: Batch, log_bound: float, safeguards: bool, rng: Generator
 ) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
     # Liberty: each step sees a random minibatch of the cache, so that its cost does not grow.
     size = STEP_POINTS * min(original.box.dim, 2)
-    minibatches = random_rows((cache.points, cache.log_f), (MINIBATCHES, size), rng)
-    order = rng.integers(MINIBATCHES, size=max(CHECKPOINTS))
-    # Alg. 3, lines 4-5. `run_compiled(descend, ...)` is a fast way to call `descend(...)`.
-    mixtures = run_compiled(descend, original, minibatches, order, LEARNING_RATE, CHECKPOINTS)
-    # Alg. 3, lines 6-7: is C̄ ≤ Ĉ? As the paper's text says, we test only the best checkpoint.
-    best = pick_lowest([tightest_envelope(g, cache) for g in mixtures])
-    if best.log_bound <= log_bound:
-        return best
+    rows = rng.integers(len(cache.points), size=(MINIBATCHES, size))
+    # Alg. 3, line 4: `descend` only repeats `take_step`, and keeps g at each of the CHECKPOINTS.
+    checkpoints = descend(original, take_rows(cache, rows), safeguards)
+    # Alg. 3, lines 6-7: is C̄ ≤ Ĉ? As the paper's text says, we return the best checkpoint.
+    envelopes = [tightest_envelope(g, cache) for g in checkpoints]
+    if any(each.log_bound <= log_bound for each in envelopes):
+        return min(envelopes, key=lambda each: each.log_bound)
     # Alg. 3, line 8: no checkpoint is as good as Ĉ, so return the original g, with its own C̄.
     return tightest_envelope(original, cache)
 
 
-ADABELIEF_EPS = 1e-5  # Liberty: this damps the late steps. It is read only when JAX compiles.
-Data = tuple[JaxArray, JaxArray]  # points, and log f at each
-Parameters = tuple[JaxArray, JaxArray, JaxArray]  # log w, μ and log σ
-Carried = tuple[Parameters, optax.OptState]  # from step to step, with the optimiser's memory
-
-
-def descend(
-    g: "TruncatedMixture", minibatches: Data, order: Array, rate: float, checkpoints: Sequence[int]
-) -> list["TruncatedMixture"]:
-    """Take a gradient step on minibatch i, for each i in `order`. Return g at each checkpoint."""
-    # Liberty: the paper updates w and Σ. We update log w and log σ, so both stay positive.
-    initial = (g.log_weights, g.means, g.log_scales)
-    optimizer = optax.adabelief(rate, eps=ADABELIEF_EPS)
-
-    def loss(parameters: Parameters, minibatch: Data) -> jax.Array:
-        return softmax_loss(valid_mixture(*parameters, g.box), *minibatch)
-
-    # Alg. 3, line 5: one update. It returns what the next step needs, and what to record.
-    def step(carried: Carried, i: Array) -> tuple[Carried, Parameters]:
-        parameters, memory = carried
-        gradient = jax.grad(loss)(parameters, take_rows(minibatches, i))
-        updates, memory = optimizer.update(gradient, memory)
-        parameters = optax.apply_updates(parameters, updates)
-        return (parameters, memory), parameters
-
-    # Alg. 3, line 4: `scan` is a `for` loop that JAX compiles whole. `path` has a row per step.
-    _, path = jax.lax.scan(step, (initial, optimizer.init(initial)), order)
-    return [valid_mixture(*take_rows(path, n_steps - 1), g.box) for n_steps in checkpoints]
-
-
-def tightest_envelope(g: "TruncatedMixture", cache: Batch) -> Envelope:
+def tightest_envelope(g: TruncatedMixture, cache: Batch) -> Envelope:
     """Alg. 1, line 20: C̄ = max f / g over A ∪ R. It costs no evaluation, as f is cached."""
-    log_ratio = cache.log_f - g.log_prob(cache.points)
-    return Envelope(g, np.fmin(log_ratio.max(), inf))  # A broken g gives NaN: make that inf.
-
-
-def pick_lowest(envelopes: list[Envelope]) -> Envelope:
-    return min(envelopes, key=lambda each: each.log_bound)
+    highest = np.max(cache.log_f - g.log_prob(cache.points), initial=-inf)
+    return Envelope(g, inf if np.isnan(highest) else highest)  # A broken g gives NaN.
 
 
 # ---- The proposal: a mixture of diagonal Gaussians, truncated to a box ----
-
-
 class Box(NamedTuple):
     """The domain 𝒳. Its corners have shape (d,), and may be infinite."""
 
@@ -366,25 +350,9 @@ class TruncatedMixture(NamedTuple):
         # We add z² one axis at a time. JAX compiles that to faster code than `.sum(axis=1)`.
         return log_peaks[:, None] - sum(z[:, axis] ** 2 for axis in range(self.box.dim)) / 2
 
-    def log_mixture(self, x: JaxArray) -> jax.Array:
-        """log g(x), shape (m,)."""
-        log_g = jax.nn.logsumexp(self.log_components(x), axis=0)
-        return jnp.where(self.box.contains(x), log_g, -inf)
-
-    def log_prob(self, x: JaxArray) -> Array:
-        """log g(x), by a compiled `log_mixture`. It gives a NumPy array, unless JAX is tracing."""
-        return run_at_points(TruncatedMixture.log_mixture, self, x)
-
-    def rough_log_prob(self, x: JaxArray) -> jax.Array:
-        """log g(x) for x in the box, in float32. It is fast, but good only for gradient steps."""
-        # For any point c, a log-component is exactly value + slope (x - c) - (x - c)² / (2 σ²).
-        # So one matrix product gives them all. It loses digits if σ is far smaller than |x - c|.
-        c = x.mean(axis=0, keepdims=True)
-        precisions = jnp.exp(-2 * self.log_scales)
-        values, slopes = self.log_components(c), precisions * (self.means - c)
-        coefficients = jnp.hstack([values, slopes, -precisions / 2])  # (K, 1 + 2d)
-        powers = jnp.vstack([jnp.ones(len(x)), (x - c).T, (x - c).T ** 2])  # (1 + 2d, m)
-        return jax.nn.logsumexp((coefficients @ powers).astype(jnp.float32), axis=0)
+    def log_prob(self, x: Array) -> Array:
+        """log g(x), shape (m,). In the box g is the sum of its components, and outside it is 0."""
+        return np.where(self.box.contains(x), run_at_points(log_sum_of_components, self, x), -inf)
 
     def invert_cdf(self, k: Array, u: Array) -> Array:
         """Map uniforms (m, d) to components k (m,): μ + σ Φ⁻¹(Φ(low) + u (Φ(high) - Φ(low)))."""
@@ -400,7 +368,10 @@ class TruncatedMixture(NamedTuple):
         return self.invert_cdf(k, rng.random((size, self.box.dim)))
 
 
-@jax.jit
+def log_sum_of_components(g: TruncatedMixture, x: JaxArray) -> jax.Array:
+    return jax.nn.logsumexp(g.log_components(x), axis=0)
+
+
 def valid_mixture(
     log_weights: JaxArray, means: JaxArray, log_scales: JaxArray, box: Box
 ) -> TruncatedMixture:
@@ -413,9 +384,9 @@ def valid_mixture(
 
 
 def equal_mixture(means: Array, scales: Array | float, box: Box) -> TruncatedMixture:
-    """A mixture with weights 1 / K, from means (K, d) and scales that broadcast to them."""
-    log_scales = np.full(means.shape, np.log(scales))
-    return jax.device_get(valid_mixture(np.zeros(len(means)), means, log_scales, box))
+    """A mixture with weights 1 / K, from means (K, d) in the box, and scales that broadcast."""
+    log_scales = np.full(means.shape, np.log(np.minimum(scales, 10 * (box.high - box.low))))
+    return TruncatedMixture(special.log_softmax(np.zeros(len(means))), means, log_scales, box)
 
 
 def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
@@ -424,8 +395,6 @@ def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
 
 
 # ---- Fitting a mixture: k-means++ and weighted EM ----
-
-
 def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
     """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R."""
     # The softmax of log f is f itself, scaled so that it cannot overflow.
@@ -471,323 +440,417 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
     return special.softmax(run_at_points(TruncatedMixture.log_components, g, x), axis=0)
 
 
-# ---- The method is complete: stop reading here ----
-#
-# The rest of this file is the support code that the method needs to run, and the record of a run.
+# ==== Part II: five safeguards ====
+# Why may Ĉ stand in for C? A candidate with f > Ĉ g sets a new record for the ratio, and the i-th
+# candidate sets a record with chance 1 / i. So for a fixed g, the mass of g where Ĉ is too low
+# shrinks as 1 / i. That is the paper's theorem, after Caffo and others (2002). But it says nothing
+# about regions where g almost never draws, and f may have much of its mass there.
+
+# ---- Safeguard 1: scouts ----
+# Algorithm 2 climbs from a few points near the origin, and on the paper's own clutter problem it
+# often misses a mode. So we first evaluate f at many points, the scouts, at many distances. They
+# all join the cache, and C̄ covers the cache, so no later g can drop a mode that a scout has seen.
+
+SCOUTS = 300  # for each axis, in each of the first two waves. Later waves double in size.
+MOST_WAVES, MOST_MAXIMA = 7, 128
+# The standard deviations of the scouts, in widths of the heaviest mode so far.
+SCOUT_SCALES = 2.0 ** np.array([-6, -3, 0, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 7, 10, 14])
+ALL_SCALES = 4.0 ** np.arange(-12, 20)  # These take over if the first wave finds no f > 0.
+IRRATIONALS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61, 67, 71])
+NEGLIGIBLE = 12  # A maximum counts as a mode if its log-mass is within this of the heaviest one's.
+HILL_PATH = (0, 0.03, 0.1, 0.3, 0.5, 0.8, 1)  # shares of the way from a point to a peak
+VALLEY_DEPTH = 0.1  # A smaller fall in height is no valley.
+LOG_WIDTH_RANGE, BISECTIONS = 120.0, 9  # A width is between exp(-120) and exp(120).
+
+
+class Mode(NamedTuple):
+    """A local maximum of the height. We call it a mode only if its mass is not negligible."""
+
+    peak: Array  # (d,)
+    widths: Array  # (d,)
+    log_f: float  # at the peak
+    log_mass: float  # roughly
+
+
+def height(target: Target, x: Array) -> Array:
+    """What we climb: log f, lowered near the bounds, as f may be infinite there (a "pole")."""
+    return np.fmax(target(x) + log_room(x, target.box), -inf)
+
+
+def findings(target: Target) -> tuple[Array, Array]:
+    """Every point so far at which f was found to be positive, and log f at each."""
+    x, log_f = join_rows(target.visits)
+    return take_rows((x, log_f), np.isfinite(log_f))
+
+
+def log_room(x: Array, box: Box) -> Array:
+    """For each point (m, d), the sum of the logs of its distances from the finite bounds."""
+    return np.log(abs(x[:, None] - np.array(box))).sum(axis=(1, 2), where=np.isfinite(box))
+
+
+def search(target: Target, hints: Array, rng: Generator) -> list[Mode]:
+    """Send waves of scouts until one finds no new mode. Return the modes, the heaviest first."""
+    box = target.box
+    centres, widths = np.vstack([np.clip(0, *box), hints]), np.ones(box.dim)
+    maxima: list[Mode] = []
+    for wave in range(MOST_WAVES):
+        size = SCOUTS * box.dim * 2 ** max(0, wave - 1)
+        scales = np.outer(ALL_SCALES if wave and not maxima else SCOUT_SCALES, widths)
+        scouts = np.vstack([centres, *(scatter(size, c, scales, box, rng) for c in centres)])
+        n_known = len(maxima)
+        for start, steps in choose_starts(target, scouts, widths):
+            if len(maxima) <= MOST_MAXIMA and not is_on_known_hill(target, start, maxima):
+                mode = climb(target, start, steps)
+                if not is_on_known_hill(target, mode.peak, maxima):
+                    maxima.append(mode)
+        if maxima:
+            ranked = sorted(maxima, key=lambda mode: -mode.log_mass)
+            least = ranked[0].log_mass - NEGLIGIBLE
+            # Stop if this wave found no maximum, or only negligible ones.
+            if all(mode.log_mass < least for mode in maxima[n_known:]):
+                check_search(target, ranked)
+                return [mode for mode in ranked if mode.log_mass >= least]
+            centres, widths = ranked[0].peak[None], ranked[0].widths
+    refuse(MANY_MODES if maxima else NO_MASS)
+
+
+def scatter(size: int, centre: Array, scales: Array, box: Box, rng: Generator) -> Array:
+    """Scouts from Gaussians with these scales (K, d). As many again fill a bounded axis evenly."""
+    is_bounded = np.isfinite(box).all(axis=0)
+    if is_bounded.any():  # A truncated Gaussian with a huge σ is nearly uniform.
+        size, scales = 2 * size, np.vstack([scales, np.where(is_bounded, inf, scales)])
+    gaussians = equal_mixture(np.tile(centre, (len(scales), 1)), scales, box)
+    # Multiples of irrational numbers, modulo 1, leave smaller gaps than random numbers do.
+    u = (rng.random(box.dim) + np.outer(range(size), IRRATIONALS[: box.dim])) % 1
+    return gaussians.invert_cdf(np.arange(size) * len(scales) // size, u)
+
+
+def choose_starts(target: Target, scouts: Array, widths: Array) -> Iterator[tuple[Array, Array]]:
+    """Evaluate the scouts. Yield each that no nearby point is above, with a size for its steps."""
+    scout_heights = height(target, scouts)
+    x, log_f = findings(target)
+    heights, tree = log_f + log_room(x, target.box), spatial.KDTree(x / widths)
+    ranks = range(1, 1 + min(len(x), 2 * len(widths) + 4))  # The nearest is the scout itself.
+    for i in np.argsort(-scout_heights)[: np.isfinite(scout_heights).sum()]:
+        distances, neighbours = tree.query(scouts[i] / widths, ranks)
+        if scout_heights[i] >= heights[neighbours].max():
+            yield scouts[i], (distances.mean() or 1) * widths / 2
+
+
+def is_on_known_hill(target: Target, x: Array, modes: list[Mode]) -> bool:
+    """Whether the straight path from x to the nearest mode leads up, through no valley."""
+    if not modes:
+        return False
+    mode = min(modes, key=lambda mode: float(np.linalg.norm((x - mode.peak) / mode.widths)))
+    heights = height(target, x + np.outer(HILL_PATH, mode.peak - x))
+    return heights.min() >= heights[0] - VALLEY_DEPTH
+
+
+def climb(target: Target, start: Array, steps: Array) -> Mode:
+    """Go up to a maximum of the height, and measure it."""
+    peak = minimize(lambda x: -height(target, x), start, steps, within=inf)
+    widths = measure_widths(target, peak, np.eye(len(peak)))
+    log_f = target(peak[None])[0]
+    return Mode(peak, widths, log_f, log_mass=log_f + np.log(widths).sum())
+
+
+def measure_widths(target: Target, peak: Array, axes: Array) -> Array:
+    """How far we must go along each of d axes for the height to fall by 1, by bisection in logs."""
+    directions, level = np.vstack([axes, -axes]), height(target, peak[None])[0] - 1
+    log_distances = np.zeros(len(directions))
+    for step in LOG_WIDTH_RANGE / 2 ** np.arange(1, BISECTIONS + 1):
+        has_fallen = height(target, peak + directions * np.exp(log_distances)[:, None]) < level
+        log_distances += np.where(has_fallen, -step, step)
+    return np.exp(log_distances).reshape(2, -1).mean(axis=0)
+
+
+# ---- Safeguard 2: a change of variables ----
+# No mixture of diagonal Gaussians can bound a heavy tail, or a pole where f is infinite, and it
+# needs very many components for a slanted ridge. So the loop runs on a variable y in which these
+# are mild. The density of y is f(x) / |det dy/dx|, and each accepted y is turned back into an x.
+
+LINEAR_WIDTHS = 2.5  # y is nearly linear in x for this many widths, and then grows as log x
+POLE_DISTANCES = (1e-4, 1e-10)  # from a bound, as shares of the main mode's distance from it...
+POLE_RISE = 0.5  # ...and if log f rises by this from the first to the second, it has a pole.
+SLANT = 5  # We rotate a mode whose curvature is this many times greater one way than another.
+HESSIAN_STEP = 0.05  # in widths
+
+
+class Warp(NamedTuple):
+    """A map from x to y: u = remove_poles(x), then z = (u - centre) axes⁻¹, then y = asinh z."""
+
+    poles: Box  # the bounds at which f has a pole, and infinity for the others
+    centre: Array  # (d,)
+    axes: Array  # (d, d)
+
+    def to_y(self, x: Array) -> Array:
+        return np.arcsinh((remove_poles(x, self.poles) - self.centre) @ np.linalg.inv(self.axes))
+
+    def to_x(self, y: Array) -> Array:
+        u = self.centre + np.sinh(y) @ self.axes
+        (low, high), (at_low, at_high) = self.poles, np.isfinite(self.poles)
+        between = low * special.expit(-u) + high * special.expit(u)
+        choices = [between, low + np.exp(u), high - np.exp(-u)]
+        return np.select([at_low & at_high, at_low, at_high], choices, default=u)
+
+    def log_jacobian(self, x: Array) -> Array:
+        """log |det dy/dx|, shape (m,), by the chain rule."""
+        du_dx = 1 / (x - self.poles.low) + 1 / (self.poles.high - x)
+        log_du_dx = np.log(du_dx).sum(axis=1, where=np.isfinite(self.poles).any(axis=0))
+        log_dz_dy = np.log(np.cosh(self.to_y(x))).sum(axis=1)
+        return log_du_dx - np.linalg.slogdet(self.axes).logabsdet - log_dz_dy
+
+
+def remove_poles(x: Array, poles: Box) -> Array:
+    """u = log(x - low) - log(high - x), with a term for each pole. With none, u = x."""
+    at_low, at_high = np.isfinite(poles)
+    u = np.where(at_low, np.log(x - poles.low), 0) - np.where(at_high, np.log(poles.high - x), 0)
+    return np.where(at_low | at_high, u, x).clip(-FARTHEST, FARTHEST)
+
+
+def choose_warp(target: Target, modes: list[Mode]) -> tuple[Warp, Box]:
+    """A warp that puts the heaviest mode at y = 0 and most mass near it, and the bounds of y."""
+    main = modes[0]
+    poles = Box(*(find_poles(target, main.peak, bounds) for bounds in target.box))
+    has_pole = np.isfinite(poles).any(axis=0)
+    if len(modes) == 1 and not has_pole.any() and (axes := find_ridge(target, main)) is not None:
+        # A rotated box is no box, so y has no bounds. A candidate outside costs no evaluation.
+        unbounded = Box(np.full(len(axes), -inf), np.full(len(axes), inf))
+        return Warp(poles, main.peak, LINEAR_WIDTHS * axes), unbounded
+    widths = np.where(has_pole, 1, main.widths + np.std([mode.peak for mode in modes], axis=0))
+    warp = Warp(poles, remove_poles(main.peak, poles), np.diag(LINEAR_WIDTHS * widths))
+    return warp, Box(*warp.to_y(np.array(target.box)))
+
+
+def find_poles(target: Target, peak: Array, bounds: Array) -> Array:
+    """The bounds (d,) of one side, with infinity for those at which f has no pole."""
+    # Row i of these points is the peak, moved along axis i until it is close to the bound.
+    close = [bounds + share * (peak - bounds) for share in POLE_DISTANCES]
+    near, nearer = (target(np.where(np.eye(len(peak)), each, peak)) for each in close)
+    return np.where(nearer > near + POLE_RISE, bounds, np.copysign(inf, bounds - peak))
+
+
+def find_ridge(target: Target, mode: Mode) -> Array | None:
+    """The mode's principal axes (d, d), each one width long, if it is a slanted ridge."""
+    # The Hessian by finite differences. values[i, j] is after a step on axis i and one on axis j.
+    steps = np.vstack([0 * mode.peak, HESSIAN_STEP * np.diag(mode.widths)])
+    values = np.array([height(target, mode.peak + step + steps) for step in steps])
+    hessian = values[1:, 1:] - values[1:, :1] - values[:1, 1:] + values[0, 0]
+    curvatures, directions = np.linalg.eigh(np.nan_to_num(-hessian, posinf=0, neginf=0))
+    if curvatures.max() <= SLANT * max(curvatures.min(), 0):
+        return None
+    axes = directions.T * mode.widths
+    return axes * measure_widths(target, mode.peak, axes)[:, None]
+
+
+# ---- Safeguard 3: a defensive component ----
+# Refinement makes g narrow. Then no candidate visits a tail or a mode that g misses, so Ĉ never
+# rises. A fixed, wide density h therefore has a small share of every g (Hesterberg, 1995).
+
+DEFENSIVE_SHARE = 0.003  # at least. Refinement raises it if the rest of g leaves a gap.
+DEFENSIVE_SCALES = (1, 3, 10, 30)  # h has a component at y = 0 with each of these as its σ
+
+
+def add_defensive(g: TruncatedMixture) -> TruncatedMixture:
+    """The mixture of h and g. The components of h come first."""
+    scales = np.outer(DEFENSIVE_SCALES, np.ones(g.box.dim))
+    h = equal_mixture(np.zeros(scales.shape), scales, g.box)
+    log_weights = np.append(h.log_weights + np.log(DEFENSIVE_SHARE), g.log_weights)
+    means, log_scales = np.vstack([h.means, g.means]), np.vstack([h.log_scales, g.log_scales])
+    return TruncatedMixture(special.log_softmax(log_weights), means, log_scales, g.box)
+
+
+def restore_defensive(moved: TruncatedMixture, g: TruncatedMixture) -> TruncatedMixture:
+    """After a gradient step from g, put h back in its place, with at least its share."""
+    k = len(DEFENSIVE_SCALES)
+    log_weights = jnp.asarray(moved.log_weights).at[:k].max(np.log(DEFENSIVE_SHARE / k))
+    means = jnp.vstack([g.means[:k], moved.means[k:]])
+    log_scales = jnp.vstack([g.log_scales[:k], moved.log_scales[k:]])
+    return TruncatedMixture(jax.nn.log_softmax(log_weights), means, log_scales, g.box)
+
+
+def start_safely(target: Target, hints: Array, rng: Generator) -> tuple[State, Batch, list[Mode]]:
+    """Safeguards 1 to 3, in place of Algorithm 2. Return a first state, the scouts and modes."""
+    modes = search(target, hints, rng)
+    warp, box = choose_warp(target, modes)
+    x, log_f = findings(target)
+    # From here on, every point is a y. The scouts came from no g, so they can never be accepted.
+    target.warp, target.box = warp, box
+    accepted, log_limits = np.zeros(len(x), bool), np.full(len(x), -inf)
+    scouts = Batch(warp.to_y(x), log_f - warp.log_jacobian(x), accepted, log_limits)
+    # The first g has a component on each mode, and is refined on the scouts.
+    means = warp.to_y(np.array([mode.peak for mode in modes]))
+    scales = np.array([measure_widths(target, mean, np.eye(box.dim)) for mean in means])
+    g = add_defensive(equal_mixture(means, scales, box))
+    first = refine(g, scouts, tightest_envelope(g, scouts).log_bound, safeguards=True, rng=rng)
+    return State(first.g, first.log_bound), scouts, modes
+
+
+# ---- Safeguard 4: taking draws back ----
+# When a late candidate finds a mode or a tail, the paper raises Ĉ, but keeps the earlier draws,
+# which have too few from there. We raise the bound of every earlier round too, and judge its
+# candidates again with the same u. So the paper's final check for false accepts cannot fail.
+def take_draws_back(batches: list[Batch], history: list[Round]) -> None:
+    """Make each earlier bound cover the last batch, and judge that round again, in place."""
+    for i, (batch, record) in enumerate(zip(batches, history)):
+        needed = tightest_envelope(record.proposal.mixture, batches[-1]).log_bound
+        history[i] = record._replace(log_bound=max(record.log_bound, needed))
+        batches[i] = batch._replace(accepted=history[i].log_bound <= batch.log_limits)
+
+
+# ---- Safeguard 5: refusal ----
+# Some densities defeat the other four. We would rather raise an error than return wrong draws.
+
+LEAST_DRAWS = 4000  # A shorter run would see too few points to notice trouble.
+PATIENCE = 30_000  # A run may use this many candidates to learn f...
+LEAST_RATE, LEAST_PAPER_RATE = 0.01, 0.001  # ...and of the rest it must accept this share.
+FEW_MAXIMA, UNEVEN = 16, 3  # With more than FEW_MAXIMA, their log f may differ by only UNEVEN.
+FLAT_REPEATS = 100  # f is flat if the scouts see each of its values this many times.
+UNDERFLOW = (-760, -695)  # exp gives zero below about -745, or -708 in JAX.
+FLOOR, CEILING = -1e9, 1e15  # A highest log f below FLOOR may stand for -inf. Above CEILING, +inf.
+EDGE_FLOATS, EDGE_SHARE = 4, 2e-4  # Only EDGE_SHARE of the draws may be EDGE_FLOATS from a bound.
+FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # Only FAR_SHARE may be FAR_WIDTHS from the innermost mode.
+LARGEST, HORIZON = 1e40, 1e50  # The main mode must be within LARGEST. Beyond HORIZON, f is 0.
+
+NO_MASS = "We found no positive density. Check the formula, or give hints or tighter bounds."
+MANY_MODES = "f has so many maxima that we may miss the highest. Give bounds around fewer of them."
+NO_INTEGRAL = (
+    "f seems to have no finite integral, as its mass lies very far out. Look for a lost minus "
+    "sign, a pdf in place of a log-pdf, an unused axis or terms that cancel, or give bounds."
+)
+
+
+def refuse(cause_and_cure: str) -> NoReturn:
+    raise SamplingError(f"{cause_and_cure} If f is valid but hard, try ers_extended.sample.")
+
+
+def check_search(target: Target, maxima: list[Mode]) -> None:
+    """Refuse f if the scouts, or the maxima (the heaviest first), suggest mass that we missed."""
+    main, log_f = maxima[0], findings(target)[1]
+    is_flat = len(np.unique(log_f)) <= 1 + len(log_f) / FLAT_REPEATS
+    is_rugged = len(maxima) > FEW_MAXIMA and np.ptp([mode.log_f for mode in maxima]) > UNEVEN
+    if np.max(abs(main.peak) + main.widths) > LARGEST:
+        refuse(NO_INTEGRAL)
+    if main.log_f < FLOOR or (is_flat and main.log_f < UNDERFLOW[1]):
+        refuse("We found only a very low floor. Use -inf for zero density, and give hints.")
+    has_zeros = any(-inf in values for _, values in target.visits)
+    if has_zeros and UNDERFLOW[0] < log_f.min() and main.log_f < UNDERFLOW[1]:
+        refuse("f seems to underflow. Add the logs of its factors; do not multiply them.")
+    if is_flat and not np.isfinite(target.box).all():
+        refuse("f is flat, so no slope would lead us to another piece of it. Give low and high.")
+    if is_rugged or len(maxima) > MOST_MAXIMA:
+        refuse(MANY_MODES)
+
+
+def check_run(target: Target, y: Array, history: list[Round], modes: list[Mode]) -> None:
+    """After each round, given the draws so far. Even the paper's method must not run for ever."""
+    if target.warp:
+        check_draws(target.warp.to_x(y), target.domain, modes)
+    # Far from the draws, +inf is only an overflow, which counts as zero density.
+    candidates, log_f = target.visits.pop()  # the last batch, which nothing else needs
+    beside = Box(y.min(axis=0) - y.std(axis=0), y.max(axis=0) + y.std(axis=0)) if len(y) else None
+    if beside and beside.contains(candidates[log_f == inf]).any():
+        refuse("log_density is +inf beside the mass. Look for an overflow or a division by zero.")
+    limit = PATIENCE + len(y) / (LEAST_RATE if target.warp else LEAST_PAPER_RATE)
+    if sum(each.n_candidates for each in history) > limit or history[-1].log_bound > CEILING:
+        refuse(
+            "Almost nothing is accepted. f may have no finite integral, a pole that is not at a "
+            "bound, or a thin, curved ridge. Check the formula, or change its variables."
+        )
+
+
+def check_draws(x: Array, box: Box, modes: list[Mode]) -> None:
+    """Refuse f if too many of the draws so far (m, d) are where float64 cannot be trusted."""
+    n_draws, bounds = max(len(x), LEAST_DRAWS), np.array(box)[:, None]
+    at_edge = abs(x - bounds) < EDGE_FLOATS * np.spacing(abs(bounds)) + TINY
+    if at_edge.any(axis=(0, 2)).sum() > EDGE_SHARE * n_draws:
+        refuse(
+            "f has no finite integral at a bound, or has mass nearer to it than float64 resolves. "
+            "Move that bound inwards, or sample the log of the distance from it."
+        )
+    inner = min(modes, key=lambda mode: float(np.linalg.norm(mode.peak)))
+    is_far = abs(x - inner.peak) > FAR_WIDTHS * (inner.widths + abs(inner.peak))
+    is_unbounded = abs(bounds).max(axis=0) > LARGEST
+    if (is_far & is_unbounded).any(axis=1).sum() > FAR_SHARE * n_draws:
+        refuse(NO_INTEGRAL)
+
+
+# ==== Part III: support code. The method is complete, so you may skip to `sample`. ====
+# ---- Calling the user's function ----
 
 LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to log f
-MOST_CLIMB_POINTS = 500  # A climb ends when it makes no progress, or after this many evaluations.
+Function = Callable[[Array], Array]  # from points (m, d) to values (m,)
+Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
+POINTS_PER_CALL = 64  # This limits the memory that the user's function needs.
+PROBES = 8  # At so many points, a compiled function must agree with plain calls.
+TOLERANCE = 1e-3  # A smaller difference in log f is no disagreement, and no gain for a climb.
+CLIMB_POINTS = 400  # the most evaluations in a climb, for each axis
+# How `math` says that an argument is out of its domain, before Python 3.14 and since.
+DOMAIN_ERROR = "math domain error|expected (a (positive|nonneg|finite|number|nonint)|argument val)"
 # JAX 0.7 has this function in another place.
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-
-
-class SamplingError(RuntimeError):
-    """The run cannot succeed. Only ers_extended sets `result`, to the draws made so far."""
-
-    result: object = None
-
-
-class CountedDensity:
-    """log f, with a count of the points at which it was evaluated: that is the paper's cost."""
-
-    def __init__(self, log_density: LogDensity, box: Box):
-        self.box = box
-        self.n_evaluations = 0
-        self.at_points = jax.jit(jax.vmap(log_density))
-        self.with_gradient = jax.jit(jax.value_and_grad(log_density))
-
-    def __call__(self, x: Array) -> Array:
-        """From points (m, d) to log f (m,). `fmax` turns NaN into zero density."""
-        self.n_evaluations += len(x)
-        log_f = np.asarray(self.at_points(x))
-        if log_f.ndim != 1:
-            raise ValueError("log_density must return one number, not an array.")
-        return np.fmax(log_f, -inf)
-
-    def move_to_minimize(self, loss: Callable[[jax.Array], jax.Array], starts: Array) -> Array:
-        """From each start (m, d), follow the gradient to a point where loss(log f) is lowest."""
-        loss_and_slope = jax.jit(jax.value_and_grad(loss))
-
-        def loss_and_gradient(x: Array) -> tuple[float, Array]:
-            self.n_evaluations += 1
-            log_f, gradient = self.with_gradient(x)
-            value, slope = loss_and_slope(log_f)
-            # At a cusp the gradient is infinite or NaN. Its sign, or zero, will do.
-            return float(value), float(slope) * np.nan_to_num(gradient, posinf=1, neginf=-1)
-
-        return np.array([run_lbfgs(loss_and_gradient, start, self.box) for start in starts])
-
-
-def run_lbfgs(function: Callable[[Array], tuple[float, Array]], start: Array, box: Box) -> Array:
-    """The lowest point that L-BFGS-B finds in the box, given a function's value and gradient."""
-    first, gradient = function(start)
-    # L-BFGS-B stops early on the gentle slope of a wide density, so we make that steeper.
-    unit = min(abs(gradient).max(), 1)
-    seen = [(first, start)]  # At a hard edge it fails, and forgets its best point.
-
-    def finite_function(x: Array) -> tuple[float, Array]:
-        value, gradient = function(x)
-        # It also stops where f = 0, as on many a bound. From a high, finite value it steps back.
-        if np.isnan(value) or value == inf:
-            return first / unit + 1, np.zeros(box.dim)
-        seen.append((value, x.copy()))
-        return value / unit, gradient / unit
-
-    if np.isfinite(first) and unit > 0:
-        limits = {"gtol": 0, "ftol": 0, "maxfun": MOST_CLIMB_POINTS}
-        optimize.minimize(finite_function, start, jac=True, bounds=np.array(box).T, options=limits)
-    return min(seen, key=lambda each: each[0])[1]
-
-
-def raise_if_hopeless(log_bound: float, n_accepted: int, n_evaluations: int) -> None:
-    """Stop if Ĉ is absurd or NaN, or a long run has accepted under one candidate in a thousand."""
-    if log_bound >= 1e18 or np.isnan(log_bound) or n_evaluations > 1000 * (n_accepted + 20):
-        raise SamplingError("Almost nothing is accepted. Check that f has a finite integral.")
 
 
 @contextmanager
 def float64() -> Iterator[None]:
     """Work in float64, and let log 0 be -inf silently. JAX's global flags are untouched."""
-    if jax.__version_info__ < (0, 7, 2):
-        raise RuntimeError(f"ers needs JAX 0.7.2 or later, not {jax.__version__}. Upgrade it.")
-    with (
-        enable_x64(True),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        np.errstate(all="ignore"),
-    ):
-        try:
-            if float(jax.device_put(pi)) != pi:
-                raise RuntimeError(
-                    "JAX's default device has no float64. "
-                    "To use the CPU, set JAX_PLATFORMS=cpu before you import jax."
-                )
-            yield
-        except (TypeError, jax.errors.JaxRuntimeError) as error:  # as when we read a traced value
-            core = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
-            if type(core.find_top_trace(())).__name__ == "EvalTrace":  # Nothing is being traced.
-                raise
-            raise RuntimeError(
-                "ers cannot run inside jax.jit, jax.vmap or jax.grad, as its loop depends on the "
-                "values that it sees. Call it outside, or through jax.pure_callback."
-            ) from error
-
-
-# ---- Rows, padding and chunks ----
-#
-# JAX compiles a function again for each new shape of its arguments, which takes far longer than
-# running it. So we give it mixtures in only a few sizes, and points in chunks of one size.
-
-FEW_COMPONENTS = 4
-COMPONENT_BLOCK = 16
-CHUNK = 4096  # points. A large mixture gets fewer, as large arrays take longer for each value...
-MOST_VALUES = 128 * CHUNK  # ...so that K × d × points is at most this.
-
-Table = TypeVar("Table")  # a record of arrays with equally many rows: a Batch, or a mixture
-jit_once = lru_cache(jax.jit)  # To wrap a function again for each call would be slow.
-
-
-def take_rows(table: Table, rows: Array | int) -> Table:
-    """The same rows of each array in a record."""
-    return jax.tree.map(lambda column: column[rows], table)
-
-
-def join_rows(tables: Sequence[Table]) -> Table:
-    """One record with the rows of all."""
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
-
-
-def random_rows(table: Table, shape: int | tuple[int, int], rng: Generator) -> Table:
-    """This many rows of a record, chosen with replacement."""
-    rows = rng.integers(len(jax.tree.leaves(table)[0]), size=shape)
-    return jax.tree.map(lambda column: column.take(rows, axis=0), table)
-
-
-def padded_size(n_components: int) -> int:
-    """The next size of mixture that we compile for: 4, 16, 32, 48 and so on."""
-    if n_components <= FEW_COMPONENTS:
-        return FEW_COMPONENTS
-    return ceil(n_components / COMPONENT_BLOCK) * COMPONENT_BLOCK
-
-
-def add_padding(g: Table, least: int = 0) -> Table:
-    """The same mixture, filled up to `padded_size` or `least` with components of weight zero."""
-    (log_weights, first, second, *box), structure = jax.tree.flatten(g)
-    n_components = len(log_weights)
-    rows = np.arange(max(least, padded_size(n_components)))
-    log_weights, first, second = take_rows((log_weights, first, second), rows % n_components)
-    log_weights = np.where(rows < n_components, log_weights, -inf)
-    return jax.tree.unflatten(structure, [log_weights, first, second, *box])
-
-
-def run_compiled(function: Callable[..., list[Table]], g: Table, *others: object) -> list[Table]:
-    """Call a function that makes new versions of g. Its globals are read only when it compiles."""
-    # It is slow to compile, so even a mixture of few components is padded to a whole block.
-    versions = jax.device_get(jit_once(function)(add_padding(g, COMPONENT_BLOCK), *others))
-    # Each array goes back to the length that it had in g.
-    return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in versions]
-
-
-def run_at_points(formula: Callable[[Table, JaxArray], jax.Array], g: Table, x: JaxArray) -> Array:
-    """The values of a formula, shape (m,) or (K, m), for a mixture g at points (m, d)."""
-    # There is no need to pad if JAX is tracing g or x. Under `jax.jit` it traces even `jnp.abs(0)`.
-    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((g, x, jnp.abs(0)))):
-        return jit_once(formula)(g, x)
-    n_components, dim = len(jax.tree.leaves(g)[0]), x.shape[1]
-    padded = add_padding(g)
-    size = min(CHUNK, MOST_VALUES // (padded_size(n_components) * dim))
-    # Repeats fill up the last chunk, and even an empty x gets one.
-    chunks = (np.resize(x[i : i + size], (size, dim)) for i in range(0, max(len(x), 1), size))
-    values = np.hstack([jit_once(formula)(padded, chunk) for chunk in chunks])
-    return values[: len(x)] if values.ndim == 1 else values[:n_components, : len(x)]
-
-
-# ---- The result of the published method ----
-
-History = tuple["Round", ...]
-
-
-class Round(NamedTuple):
-    """The record of one round: its g and Ĉ, and the counts so far."""
-
-    proposal: TruncatedMixture
-    log_bound: float
-    n_accepted: int
-    n_evaluations: int
-
-
-class PublishedFields(NamedTuple):
-    samples: Array  # (n,) or (n, d)
-    n_evaluations: int  # of f, those of Algorithm 2 included
-    acceptance_rate: float  # n / n_evaluations
-    history: History
-
-
-class PublishedResult(PublishedFields):
-    """What `sample_as_published` returns: a tuple of the four fields above, with one check."""
-
-    log_limits: Array  # (n,): the highest log Ĉ that would accept each draw
-
-    def false_accepts(self) -> int:
-        """The check after the paper's theorem: how many draws would the final Ĉ have rejected?"""
-        # A Ĉ belongs to one g, so each draw is judged by the last Ĉ of the g that it came from.
-        # Going backwards, the last round of each g sets the bound of all the draws up to there.
-        log_bounds = np.empty(len(self.log_limits))
-        later_g = None
-        for each in reversed(self.history):
-            if each.proposal is not later_g:
-                log_bounds[: each.n_accepted] = each.log_bound
-            later_g = each.proposal
-        return int(np.sum(self.log_limits < log_bounds))
-
-    def _replace(self, **changes: object) -> "PublishedResult":
-        changed = super()._replace(**changes)  # type: ignore[arg-type]
-        vars(changed).update(vars(self))
-        return changed
-
-    __replace__ = _replace  # for `copy.replace`, since Python 3.13
-
-    def __repr__(self) -> str:
-        figures = f"n_evaluations={self.n_evaluations}, acceptance_rate={self.acceptance_rate}"
-        return f"PublishedResult({figures})"
-
-
-# ---- Making JAX read the user's data afresh ----
-#
-# When JAX traces a function that reads a NumPy array, it copies the array. For as long as that
-# function lives, JAX uses the copy in place of the array, with the values and the precision that it
-# had then. So a run could see old data, and our float64 copies could break the user's later code.
-
-CLEARING_ATTEMPTS = 20  # Clearing fails if another thread adds a cache meanwhile.
-
-
-def may_hold_copies() -> bool:
-    """Whether one of JAX's copies of a NumPy array exists, or we cannot tell."""
-    # The type of such a copy is private, so we learn it from a trace that makes one. We ask for
-    # that type alone, as `gc.get_objects` can crash a thread that is building a tuple.
-    types = set(map(type, jax.make_jaxpr(lambda: jnp.sin(np.ones(1)))().consts))
-    found = gc.get_referrers(sys, *types)
-    # After `gc.freeze`, the scan cannot see older objects, such as the table of modules.
-    can_see = types and any(each is sys.modules for each in found)
-    held = (each for each in found if type(each) in types)
-    # JAX wraps its own scalars in that type too, but it holds weak references only to copies.
-    return not can_see or any(each.ndim or weakref.getweakrefcount(each) for each in held)
-
-
-def drop_stale_copies() -> None:
-    """Clear JAX's caches if they hold a copy of a NumPy array. That is slow, so we look first."""
-    if not may_hold_copies():
-        return
-    gc.collect()  # The copies may be only garbage, which the caches do not hold.
-    if not may_hold_copies():
-        return
-    for _ in range(CLEARING_ATTEMPTS):
-        with suppress(RuntimeError):
-            jax.clear_caches()
-            break
-    gc.collect()
-
-
-@contextmanager
-def fresh_data() -> Iterator[None]:
-    """Make JAX read the user's arrays afresh, both in a run and after it."""
-    drop_stale_copies()
-    try:
+    with enable_x64(True), np.errstate(all="ignore"):
         yield
-    finally:
-        drop_stale_copies()
 
 
-# ---- The arguments, and the function that runs the method ----
+class Target:
+    """log f, with a count of the points at which it was evaluated: that is the paper's cost."""
 
-Seed = int | np.integer | jax.Array | np.random.SeedSequence | Generator | None
-Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
+    def __init__(self, batch_function: LogDensity, box: Box, shape: Shape):
+        self.batch_function, self.shape = batch_function, shape
+        self.domain = self.box = box  # Safeguard 2 sets a warp, and replaces `box` by that of y.
+        self.warp: Warp | None = None
+        self.n_evaluations = 0
+        self.visits: list[tuple[Array, Array]] = []  # the points and values of each call
 
-
-def require(name: str, holds: bool | np.bool_, what: str) -> None:
-    if not holds:
-        raise ValueError(f"{name} must be {what}.")
-
-
-def read_floats(name: str, value: object) -> Array:
-    with suppress(ValueError, OverflowError):  # from a ragged list, or an enormous integer
-        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
-            return np.array(value, float)
-    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}.")
-
-
-def read_whole_number(name: str, value: object, least: int, most: float) -> int:
-    number = read_floats(name, value)
-    valid = number.ndim == 0 and least <= float(number) <= most and float(number).is_integer()
-    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
-    return int(number)
-
-
-def make_generator(key: Seed) -> Generator:
-    """NumPy's generator for any kind of seed. jax.random.key(7) is the same as 7."""
-    with suppress(TypeError, ValueError):
-        if isinstance(key, int | np.integer):
-            return default_rng(int(key) % 2**64)
-        if not isinstance(key, jax.Array):
-            return default_rng(key)
-        # JAX puts a key's high word first, and NumPy expects the low word first.
-        return default_rng(jax.random.key_data(key).tolist()[::-1])
-    raise TypeError(f"key must be an integer, a JAX key, a SeedSequence or None, not {key!r:.80}.")
+    def __call__(self, y: Array) -> Array:
+        """From points (m, d) to log f (m,). NaN and +inf become -inf, as does a point outside."""
+        x, log_f = self.warp.to_x(y) if self.warp else y, np.full(len(y), -inf)
+        inside = (self.domain.low < x) & (x < self.domain.high) & (abs(x) < HORIZON)
+        rows = evaluated = np.flatnonzero(inside.all(axis=1))
+        while len(rows):
+            # With only two sizes of batch, JAX compiles the function only twice.
+            part, rows = np.split(rows, [POINTS_PER_CALL if len(rows) >= POINTS_PER_CALL else 1])
+            values = self.batch_function(x[part].reshape(-1, *self.shape))
+            log_f[part] = read_values(values, len(part))
+            self.n_evaluations += len(part)
+        if self.warp:
+            log_f -= self.warp.log_jacobian(x)
+        log_f[log_f < -(FARTHEST**2)] = -inf  # Such values would overflow the loss.
+        self.visits.append((y[evaluated], log_f[evaluated]))
+        return np.where(log_f < inf, log_f, -inf)
 
 
-def read_domain(dim: int | None, low: ArrayLike, high: ArrayLike, most: float) -> tuple[Box, Shape]:
-    """The box, and the shape of one of the user's points. It may have up to `most` axes."""
-    low, high = read_floats("low", low), read_floats("high", high)
-    d = read_whole_number("dim", max(low.size, high.size) if dim is None else dim, 1, most)
-    require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
-    corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
-    box = Box(*np.where(abs(corners) > FARTHEST, np.copysign(inf, corners), corners))
-    has_room = all(np.nextafter(box.low, box.high) < box.high)
-    require("low", has_room, f"below high, not {low} and {high}")
-    is_scalar = dim is None and low.ndim == high.ndim == 0
-    return box, () if is_scalar else (d,)
+def read_values(values: ArrayLike, size: int) -> Array:
+    """What the function returned for `size` points, as an array of our own. Masked is -inf."""
+    array = np.asanyarray(values)
+    if array.size != size or array.dtype.kind not in "iuf":
+        raise ValueError(
+            f"log_density must return one real number for each point, but for {size} it returned "
+            f"{array.dtype} of shape {array.shape}. Check dim and vectorized."
+        )
+    return np.ma.filled(array.astype(float), -inf).ravel()
+
+
+def is_nan_in_numpy(error: Exception) -> bool:
+    """Whether plain Python raises this where NumPy would give NaN or infinity."""
+    is_out_of_domain = isinstance(error, ValueError) and re.match(DOMAIN_ERROR, str(error))
+    return bool(is_out_of_domain) or isinstance(error, OverflowError | ZeroDivisionError)
+
+
+def call_plainly(log_density: LogDensity, x: Array) -> float:
+    try:
+        return read_values(log_density(x), 1)[0]
+    except Exception as error:
+        if is_nan_in_numpy(error):
+            return -inf
+        error.add_note(f"log_density was called at x = {x}. Check dim, low and high.")
+        raise
 
 
 def why_untraceable(function: LogDensity, x: Array) -> str:
@@ -805,54 +868,333 @@ def why_untraceable(function: LogDensity, x: Array) -> str:
     return "".join(errors)
 
 
-@fresh_data()
+def reads_arrays(program: ClosedJaxpr) -> bool:
+    """Whether a traced function, or one that it calls, holds a copy of an array."""
+    parts = jax.tree.leaves([step.params for step in program.eqns])
+    called = [each for each in parts if isinstance(each, ClosedJaxpr)]
+    return bool(program.consts) or any(map(reads_arrays, called))
+
+
+@contextmanager
+def open_target(f: LogDensity, vectorized: bool, box: Box, shape: Shape) -> Iterator[Target]:
+    """The user's function for the length of a run, compiled if that is safe."""
+    plain = f if vectorized else lambda points: [call_plainly(f, x) for x in points]
+    target, x = Target(plain, box, shape), np.zeros(shape)
+    probes = draw_around(np.clip(0, *box), PROBES, box, default_rng(0))
+    # JAX keeps a copy of an array that it has read, with the values and precision of that time.
+    # So a run could see old data, and our float64 copies could break the user's later code.
+    if can_compile := not vectorized and not why_untraceable(f, x):
+        may_copy = reads_arrays(jax.make_jaxpr(partial(f))(x))  # A new `partial` is traced anew.
+    else:  # Inside a trace, even a plain call fails if f uses JAX at all.
+        may_copy = bool(why_untraceable(lambda _: target(probes), x))
+    with ExitStack() as at_exit:
+        if may_copy:
+            jax.clear_caches()
+            at_exit.callback(jax.clear_caches)
+        if can_compile:
+            # Compiled code can mean something else: it ignores an index past `dim`, for example.
+            target.batch_function = jax.jit(jax.vmap(f))
+            with suppress(AttributeError):  # A function that uses `x.at` cannot take a NumPy point.
+                expected = Target(plain, box, shape)(probes)
+                if not np.allclose(target(probes), expected, atol=TOLERANCE):
+                    target.batch_function = plain
+        target.visits.clear()
+        yield target
+
+
+def minimize(loss: Function, x: Array, step: Array | float = 1, within: float = 0.002) -> Array:
+    """A minimum near x (d,), to `within` this distance, by Nelder-Mead from this first step."""
+    simplex = np.vstack([x, x + step * np.eye(len(x))])
+    options = {"xatol": within, "fatol": TOLERANCE, "maxfev": CLIMB_POINTS * len(x)}
+    settings = {"method": "Nelder-Mead", "options": {"initial_simplex": simplex, **options}}
+    return optimize.minimize(lambda point: loss(point[None])[0], x, **settings).x
+
+
+# ---- Rows, padding and compiling ----
+# JAX compiles a function again for each new shape of its arguments, which takes far longer than
+# running it. So we give it mixtures in only a few sizes, and points in chunks of one size.
+
+BLOCK = 20  # components
+CHUNK = 4096  # points. A large mixture gets fewer, as large arrays take longer for each value...
+MOST_VALUES = 128 * CHUNK  # ...so that K × d × points is at most this.
+COMPILED: dict[Hashable, Compilable] = {}  # Unlike `jax.jit`, this outlasts `jax.clear_caches`.
+Table = TypeVar("Table")  # a record of arrays with equally many rows: a Batch, or a mixture
+Compilable = Callable[..., Any]  # a function of such records that JAX can compile
+Carried = tuple[TruncatedMixture, optax.OptState]  # from one gradient step to the next
+
+
+def take_rows(table: Table, rows: Array | int) -> Table:
+    """The same rows of each array in a record."""
+    return jax.tree.map(lambda column: column[rows], table)
+
+
+def join_rows(tables: Sequence[Table]) -> Table:
+    """One record with the rows of all."""
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
+
+
+def add_padding(g: Table, block: int) -> Table:
+    """The same mixture, filled up to a multiple of `block` with components of weight zero."""
+    (log_weights, first, second, *box), structure = jax.tree.flatten(g)
+    n_components = len(log_weights)
+    rows = np.arange(ceil(n_components / block) * block)
+    log_weights, first, second = take_rows((log_weights, first, second), rows % n_components)
+    log_weights = np.where(rows < n_components, log_weights, -inf)
+    return jax.tree.unflatten(structure, [log_weights, first, second, *box])
+
+
+def compiled(function: Compilable, *examples: object, **fixed: bool) -> Compilable:
+    """A fast version of the function, for arguments that are shaped like the examples."""
+    # JAX builds in the constants and functions that it reads, so a change needs a new version.
+    values = [*globals().values(), *vars(TruncatedMixture).values()]
+    definitions = [each for each in values if callable(each) or type(each) in (int, float, tuple)]
+    shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(examples)]
+    key = function, *fixed.items(), *shapes, *definitions
+    if key not in COMPILED:
+        COMPILED[key] = jax.jit(partial(function, **fixed)).lower(*examples).compile()
+    return COMPILED[key]
+
+
 @float64()
-def sample_as_published(
+def run_at_points(formula: Compilable, g: Table, x: Array, block: int = BLOCK) -> Array:
+    """The values of formula(g, x), shape (m,) or (K, m), for a mixture g and points (m, d)."""
+    n_components, dim, padded = len(jax.tree.leaves(g)[0]), x.shape[1], add_padding(g, block)
+    size = min(CHUNK, MOST_VALUES // (len(jax.tree.leaves(padded)[0]) * dim))
+    run = compiled(formula, padded, np.empty((size, dim)))
+    # Repeats fill up the last chunk, and even an empty x gets one.
+    chunks = (np.resize(x[i : i + size], (size, dim)) for i in range(0, max(len(x), 1), size))
+    values = np.hstack([run(padded, chunk) for chunk in chunks])
+    return values[: len(x)] if values.ndim == 1 else values[:n_components, : len(x)]
+
+
+def descend(g: TruncatedMixture, minibatches: Batch, safeguards: bool) -> list[TruncatedMixture]:
+    """g at each checkpoint, from a compiled `repeat`."""
+    order = np.arange(max(CHECKPOINTS, default=0)) % len(minibatches.points)
+    arguments = add_padding(g, BLOCK), minibatches, order
+    path = jax.device_get(compiled(repeat, *arguments, safeguards=safeguards)(*arguments))
+    stops = [take_rows(path, n_steps - 1) for n_steps in CHECKPOINTS]
+    return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in stops]  # unpadded
+
+
+def repeat(g: TruncatedMixture, batches: Batch, order: Array, safeguards: bool) -> TruncatedMixture:
+    """Call `take_step` on minibatch i, for each i in `order`. Return a row for each step."""
+
+    def step(carried: Carried, i: Array) -> tuple[Carried, TruncatedMixture]:
+        g, memory = take_step(*carried, take_rows(batches, i), safeguards)
+        return (g, memory), g
+
+    return jax.lax.scan(step, (g, optax.adabelief(LEARNING_RATE).init(g[:3])), order)[1]
+
+
+def fast_log_prob(g: TruncatedMixture, x: JaxArray) -> jax.Array:
+    """g.log_prob(x) for gradient steps: several times as fast, but only as exact as float32."""
+    # For any point c, a log-component is exactly value + slope (x - c) - (x - c)² / (2 σ²).
+    # So one matrix product gives them all. It loses digits if σ is far smaller than |x - c|.
+    c = x.mean(axis=0, keepdims=True)
+    precisions = jnp.exp(-2 * g.log_scales)
+    values, slopes = g.log_components(c), precisions * (g.means - c)
+    coefficients = jnp.hstack([values, slopes, -precisions / 2])  # (K, 1 + 2d)
+    powers = jnp.vstack([jnp.ones(len(x)), (x - c).T, (x - c).T ** 2])  # (1 + 2d, m)
+    return jax.nn.logsumexp((coefficients @ powers).astype(jnp.float32), axis=0)
+
+
+# ---- The result. Users pickle these records, a mixture and a Warp: their fields must stay. ----
+class SamplingError(RuntimeError):
+    """The run is refused. Only ers_extended sets `result`, to the draws made so far."""
+
+    result: object = None
+
+
+class Proposal(NamedTuple):
+    """A g as the user sees it: a density for x, where the mixture is one for y."""
+
+    mixture: TruncatedMixture
+    warp: Warp | None
+
+    @float64()
+    def log_prob(self, x: ArrayLike) -> Array:
+        """log g, shape (m,), at m points that are shaped like the samples."""
+        x = read_points("x", x, self.mixture.box.dim)
+        if not self.warp:
+            return self.mixture.log_prob(x)
+        return np.fmax(self.mixture.log_prob(self.warp.to_y(x)) + self.warp.log_jacobian(x), -inf)
+
+
+class Round(NamedTuple):
+    """The record of one round."""
+
+    proposal: Proposal  # the g that it drew from
+    log_bound: float  # the log Ĉ that judged its candidates, which Safeguard 4 may have raised
+    n_candidates: int  # in this round
+    n_accepted: int  # in the run so far
+    n_evaluations: int  # in the run so far
+    outcome: Outcome  # whether g was then kept, refined, or fitted anew
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The draws, and what the run learned. The docstring of `sample` explains the fields."""
+
+    samples: Array = field(repr=False)
+    log_densities: Array = field(repr=False)
+    n_evaluations: int
+    acceptance_rate: float
+    log_normalizer: float
+    log_normalizer_error: float
+    log_bound: float
+    proposal: Proposal = field(repr=False)
+    history: tuple[Round, ...] = field(repr=False)
+    _n_false_accepts: int = field(repr=False)
+
+    def false_accepts(self) -> int:
+        """The paper's final check: how many draws would the last Ĉ of their own g have rejected?"""
+        return self._n_false_accepts
+
+
+def summarize(target: Target, draws: Batch, batches: list[Batch], history: list[Round]) -> Result:
+    last, warp = history[-1], target.warp
+    x = warp.to_x(draws.points) if warp else draws.points
+    # A round expects to accept ∫f / Ĉ of its candidates, so the count of draws estimates ∫f.
+    sizes, log_bounds = np.array([(each.n_candidates, each.log_bound) for each in history]).T
+    share_rejected = 1 - (last.n_accepted - 1) / sizes.sum()  # The 1 keeps it above zero.
+    # Rounds that drew from the same g are judged by the last Ĉ of that g.
+    last_bounds = {id(each.proposal.mixture): each.log_bound for each in history}
+    judges = [last_bounds[id(each.proposal.mixture)] for each in history]
+    is_false = [each.accepted & (each.log_limits < bound) for each, bound in zip(batches, judges)]
+    return Result(
+        samples=x.reshape(-1, *target.shape),
+        log_densities=draws.log_f + (warp.log_jacobian(x) if warp else 0),
+        n_evaluations=target.n_evaluations,
+        acceptance_rate=len(x) / target.n_evaluations,
+        log_normalizer=float(np.log(last.n_accepted) - special.logsumexp(-log_bounds, b=sizes)),
+        log_normalizer_error=float(np.sqrt(share_rejected / last.n_accepted)),
+        log_bound=float(last.log_bound),
+        proposal=last.proposal,
+        history=tuple(history),
+        _n_false_accepts=int(np.concatenate(is_false).sum()),
+    )
+
+
+# ---- The arguments, and `sample` ----
+
+Seed = int | np.integer | jax.Array | np.random.SeedSequence | Generator | None
+MOST_DRAWS, MOST_AXES = 10**7, 20
+BAR_DELAY = 1.5  # seconds before a progress bar appears that the user did not ask for
+
+
+def require(name: str, holds: bool | np.bool_, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {what}.")
+
+
+def read_whole_number(name: str, value: float, least: int, most: float) -> int:
+    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    valid = is_number and least <= value <= most and value % 1 == 0
+    require(name, valid, f"a whole number from {least} to {most:,.0f}, not {value!r:.80}")
+    return int(value)
+
+
+def make_generator(key: Seed) -> Generator:
+    """NumPy's generator for any kind of seed. jax.random.key(7) is the same as 7."""
+    if isinstance(key, jax.Array):
+        # JAX puts a key's high word first, and NumPy expects the low word first.
+        return default_rng(jax.random.key_data(key).tolist()[::-1])
+    return default_rng(int(key) % 2**64 if isinstance(key, int | np.integer) else key)
+
+
+def read_domain(dim: int | None, low: ArrayLike, high: ArrayLike) -> tuple[Box, Shape]:
+    """The box, and the shape of one of the user's points."""
+    low, high = np.asarray(low, float), np.asarray(high, float)
+    d = read_whole_number("dim", max(low.size, high.size) if dim is None else dim, 1, MOST_AXES)
+    require("low and high", {low.shape, high.shape} <= {(), (d,)}, f"scalars, or dim = {d} long")
+    corners = np.array([np.broadcast_to(low, d), np.broadcast_to(high, d)])
+    box = Box(*np.where(abs(corners) > FARTHEST, np.copysign(inf, corners), corners))
+    require("low", all(np.nextafter(*box) < box.high), f"below high, not {low} and {high}")
+    return box, () if dim is None and low.ndim == high.ndim == 0 else (d,)
+
+
+def read_points(name: str, value: ArrayLike, dim: int) -> Array:
+    """One point or many, as shape (m, d)."""
+    x = np.asarray(value, float)
+    valid = not x.size or x.shape[-1:] == (dim,) or (dim == 1 and x.ndim <= 1)
+    require(name, valid, f"points with {dim} axes, not an array of shape {x.shape}")
+    return x.reshape(-1, dim)
+
+
+def open_bar(n: int, wanted: bool | None) -> AbstractContextManager[Any]:
+    """A tqdm bar for n draws, or a context that gives None if no bar is to be shown."""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+    if (is_watched if wanted is None else wanted) and sys.stderr and util.find_spec("tqdm"):
+        return import_module("tqdm").tqdm(total=n, delay=0 if wanted else BAR_DELAY)
+    return nullcontext()
+
+
+@float64()
+def sample(
     log_density: LogDensity,
     n: float,
     *,
-    key: Seed = 0,
+    key: Seed = None,
     dim: int | None = None,
     low: ArrayLike = -inf,
     high: ArrayLike = inf,
-) -> PublishedResult:
-    """Make `n` draws by Algorithm 1, as the paper has it.
-
-    This is for study: it can lose a mode or a heavy tail with no warning.
+    vectorized: bool = False,
+    hints: ArrayLike | None = None,
+    progress: bool | None = None,
+    safeguards: bool = True,
+) -> Result:
+    """Make independent draws from an unnormalised log-density, or raise a SamplingError.
 
     Parameters
     ----------
     log_density : callable
-        A differentiable JAX function from one point to log f.
+        A fixed function from one point to a number, in JAX, NumPy or plain Python. NaN, and a
+        domain or overflow error from `math`, mean zero density.
     n : int
-        The number of draws.
+        The number of draws, at most 10**7. With safeguards, a run makes 4,000 or more.
     key : int, JAX key or numpy.random.SeedSequence
-        The seed, 0 by default. With None, each run is different.
+        The seed. By default each run is different.
     dim, low, high
-        The dimension, and the bounds as scalars or sequences. With no ``dim`` and scalar bounds a
-        point is a scalar; otherwise it has shape ``(dim,)``.
+        The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim`` and
+        scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
+    vectorized : bool
+        Whether the function maps a NumPy batch of m points to shape ``(m,)``.
+    hints : sequence of points
+        Places near mass. Without one, a narrow mode far from the others may be missed.
+    progress : bool
+        Whether to show a bar, if tqdm is there. By default, a slow run that is watched does.
+    safeguards : bool
+        False gives the paper's method alone, for study. It can lose a mode or a tail in silence.
 
     Returns
     -------
-    PublishedResult
-        It has ``samples``, ``n_evaluations``, ``acceptance_rate`` and a ``history`` of the rounds.
-        Its method ``false_accepts`` makes the paper's final check.
+    Result
+        ``samples`` has shape (n,) or (n, dim), and ``log_densities`` is log f at each.
+        ``n_evaluations`` includes the search, and ``acceptance_rate`` is n divided by that.
+        ``log_normalizer`` estimates log ∫f, with the standard error ``log_normalizer_error``.
+        ``proposal`` and ``log_bound`` are the last g and log Ĉ, and ``history`` has every round.
 
     Examples
     --------
-    >>> sample_as_published(lambda x: -x, 1000, low=0).samples.shape
-    (1000,)
+    >>> float(sample(lambda x: -x, 20_000, key=0, low=0).samples.mean().round(1))
+    1.0
     """
-    require("n", n >= 1 and n % 1 == 0, f"a whole number, at least 1, not {n!r}")
-    box, shape = read_domain(dim, np.asarray(low, float), np.asarray(high, float), inf)
-    if reason := why_untraceable(log_density, np.zeros(shape)):
-        raise TypeError(
-            f"JAX could not trace log_density: {reason}. Write it with jax.numpy, use jnp.where in "
-            "place of `if`, and give dim if a point is a vector."
-        )
-    target = CountedDensity(lambda x: jnp.asarray(log_density(x.reshape(shape))).squeeze(), box)
-    draws, history = published_loop(target, int(n), make_generator(key))
-    cost = target.n_evaluations
-    result = PublishedResult(draws.points.reshape(-1, *shape), cost, int(n) / cost, history)
-    result.log_limits = draws.log_limits
-    return result
+    n, rng = read_whole_number("n", n, 0, MOST_DRAWS), make_generator(key)
+    box, shape = read_domain(dim, low, high)
+    hints = read_points("hints", [] if hints is None else hints, box.dim)
+    require("hints", box.contains(hints).all() and np.isfinite(hints).all(), "within the bounds")
+    require("hints", safeguards or not hints.size, "left out if safeguards=False")
+
+    with open_target(log_density, vectorized, box, shape) as target, open_bar(n, progress) as bar:
+        if safeguards:
+            state, scouts, modes = start_safely(target, hints, rng)
+        else:
+            state, scouts, modes = State(initialize(target, rng)), None, []
+        goal = max(n, LEAST_DRAWS if safeguards else 1)
+        for batches, history in rejection_loop(target, state, scouts, goal, safeguards, rng):
+            draws = join_rows([take_rows(batch, batch.accepted) for batch in batches])
+            check_run(target, draws.points, history, modes)
+            if bar is not None:
+                bar.update(min(len(draws.points), n) - bar.n)
+    order = rng.permutation(len(draws.points)) if safeguards else np.arange(n)
+    return summarize(target, take_rows(draws, order[:n]), batches, history)

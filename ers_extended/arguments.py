@@ -1,25 +1,33 @@
-"""The limits on the user's arguments, and the reading of points."""
+"""The limits on the user's arguments, and the checks that ers.py does not make."""
+
+from contextlib import suppress
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from ers import Array, Box, read_floats, require
+from ers import Array, Box, Seed, make_generator, read_points, require
 from ers_extended.target import interior
 
 MOST_DRAWS = 1e9
-MOST_AXES = 20
 MOST_EVALUATIONS = 1e18
 
 
-def read_points(name: str, value: ArrayLike, dim: int) -> Array:
-    """One point or many, as shape (m, d)."""
-    x = read_floats(name, value)
-    valid = not x.size or x.shape[-1:] == (dim,) or (dim == 1 and x.ndim <= 1)
-    require(name, valid, f"points with {dim} axes, not an array of shape {x.shape}")
-    return x.reshape(-1, dim)
+def require_numbers(name: str, value: object) -> None:
+    with suppress(ValueError):  # from a ragged list
+        if type(value) is int or np.asarray(value).dtype.kind in "iuf":
+            return
+    raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.80}.")
+
+
+def read_key(key: Seed) -> Generator:
+    with suppress(TypeError, ValueError):
+        return make_generator(key)
+    raise TypeError(f"key must be an integer, a JAX key, a SeedSequence or None, not {key!r:.80}.")
 
 
 def read_hints(hints: ArrayLike | None, box: Box) -> Array:
-    x = read_points("hints", [] if hints is None else hints, box.dim)
+    require_numbers("hints", hints := [] if hints is None else hints)
+    x = read_points("hints", hints, box.dim)
     require("hints", np.isfinite(x).all() and box.contains(x).all(), "finite and within the bounds")
     return np.unique(x.clip(*interior(box)), axis=0)

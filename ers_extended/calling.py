@@ -5,7 +5,6 @@ faster, but can mean something else: tracing clamps an index that is out of rang
 numbers, and is caught by a broad `except`. So we check the first batches against plain calls.
 """
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
@@ -15,7 +14,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ers import (
     Array,
@@ -24,11 +22,13 @@ from ers import (
     LogDensity,
     SamplingError,
     Shape,
-    drop_stale_copies,
     enable_x64,
+    is_nan_in_numpy,
+    read_values,
     why_untraceable,
 )
 from ers_extended.checks import NEARLY_FARTHEST, precision_of
+from ers_extended.jax_state import drop_stale_copies
 from ers_extended.target import interior
 
 AT_ONCE = 64  # f works on at most this many points at a time, which limits its memory.
@@ -42,12 +42,6 @@ ROUNDING_FLOATS = 32  # ...which is this many floats...
 ROUNDING_SHARE = 1e-5  # ...and this share of the values' range, in case f uses float32 inside.
 NOISE_DEPTH = 12  # This far below the highest log f, terms that cancel may make two calls differ.
 COMPILED_DEPTH = 50  # A compiled version must agree farther down, as to drop it costs only time.
-
-# How `math` says that an argument is out of its domain, before Python 3.14 and since.
-DOMAIN_ERROR = (
-    r"math domain error|expected (a (positive|nonnegative|finite) input|a number (in range|between)"
-    r"|argument value|a noninteger or positive integer)"
-)
 
 
 class CallStyle(Enum):
@@ -79,13 +73,6 @@ class WronglyCompiled(Exception):
     """The compiled function disagrees with a plain call."""
 
 
-def is_nan_in_numpy(error: Exception) -> bool:
-    """Whether plain Python raises this where NumPy would give NaN or infinity."""
-    if isinstance(error, ValueError):
-        return bool(re.match(DOMAIN_ERROR, str(error)))
-    return isinstance(error, OverflowError | ZeroDivisionError)
-
-
 def values_agree(first: Array, second: Array, depth: float) -> bool:
     """Whether two evaluations of log f differ only by rounding, or over `depth` below the top."""
     both = np.array([first, second])
@@ -96,17 +83,6 @@ def values_agree(first: Array, second: Array, depth: float) -> bool:
     rounding = ROUNDING_FLOATS * np.spacing(precision_of(finite)(abs(top)))
     rounding += ROUNDING_SHARE * min(np.ptp(finite), abs(top))
     return np.ptp(both.clip(min=top - depth), axis=0).max() <= AGREEMENT + rounding
-
-
-def read_values(values: ArrayLike, size: int) -> Array:
-    """What the function returned for `size` points, as an array of our own. Masked is -inf."""
-    array = np.asanyarray(values)
-    if array.size != size or array.ndim > 2 or array.dtype.kind not in "iuf":
-        raise ValueError(
-            f"log_density must return one real number for each point, but for {size} it returned "
-            f"{array.dtype} of shape {array.shape}. Check dim and vectorized."
-        )
-    return np.ma.filled(array.astype(float), -inf).ravel()
 
 
 def describe_call(x: Array) -> str:

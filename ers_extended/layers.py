@@ -26,8 +26,6 @@ from ers import (
     add_padding,
     join_rows,
     kmeans_plus_plus,
-    padded_size,
-    random_rows,
     run_at_points,
     take_rows,
 )
@@ -141,7 +139,7 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, rng: Generator) -> Warp
             totals, centre + unit * means, covariances * np.outer(unit, unit)
         )
         # The E-step.
-        log_components = run_at_points(Gaussians.log_components, mixture, y)
+        log_components = run_at_points(Gaussians.log_components, mixture, y, mixture.padded_size())
         responsibilities = special.softmax(log_components, axis=0)
     return Warped(warp, mixture)
 
@@ -167,7 +165,7 @@ def fit_residual(residual: Residual, box: Box, capacity: int, rng: Generator) ->
 
 def choose_capacity(g: Warped, config: Config) -> int:
     """The most components that a new fit may have. It is never fewer than g has."""
-    return max(padded_size(len(g.mixture.offsets)), config.slots[0] * min(g.warp.box.dim, 2))
+    return max(g.mixture.padded_size(), config.slots[0] * min(g.warp.box.dim, 2))
 
 
 def move_components(mixture: Gaussians, step: Gaussians) -> Gaussians:
@@ -193,7 +191,7 @@ class Schedule(NamedTuple):
 
 @jax.jit
 def follow_schedule(mixture: Gaussians, schedule: Schedule) -> Gaussians:
-    """As `descend`. Each gradient is that of the loss after a move, taken at a move of zero."""
+    """As `take_step`. Each gradient is that of the loss after a move, at a move of zero."""
     Carried = tuple[Gaussians, optax.OptState]
 
     def step(carried: Carried, row: Schedule) -> tuple[Carried, None]:
@@ -219,11 +217,14 @@ def refine_on_residual(
     n_stages, steps_in_stage, n_points = config.steps
     n_steps = n_stages * steps_in_stage
     first_beta, last_beta = config.sharpness
-    minibatches = random_rows((y, residual.log_values - log_jacobian), (n_steps, n_points), rng)
+    rows = rng.integers(len(y), size=(n_steps, n_points))
+    minibatches = y.take(rows, axis=0), (residual.log_values - log_jacobian)[rows]
     rates = np.geomspace(*config.learning_rate, n_steps)
     betas = np.geomspace(first_beta, max(first_beta, last_beta / y.shape[1]), n_steps)
     schedule = Schedule(*minibatches, rates, betas)
-    mixture = follow_schedule(add_padding(g.mixture, capacity), schedule)
+    mixture = follow_schedule(
+        add_padding(g.mixture, max(capacity, g.mixture.padded_size())), schedule
+    )
     return Warped(g.warp, jax.device_get(mixture))
 
 
@@ -244,7 +245,9 @@ def copy_components(g: Warped, x: Array, log_heights: Array | None = None) -> Wa
     Given `log_heights`, each copy is narrowed or widened until its own density peaks at that value.
     """
     y, log_jacobian = g.warp.forward(x)
-    densest = run_at_points(Gaussians.log_components, g.mixture, y).argmax(axis=0)
+    densest = run_at_points(Gaussians.log_components, g.mixture, y, g.mixture.padded_size()).argmax(
+        axis=0
+    )
     whiteners = np.asarray(g.mixture.whiteners)[densest]
     if log_heights is not None:
         log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * pi)).logabsdet

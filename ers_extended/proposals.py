@@ -1,7 +1,7 @@
 """A freer mixture, which follows ridges, heavy tails and poles: departures 4 and 5."""
 
 from dataclasses import dataclass
-from math import inf, pi
+from math import ceil, inf, pi
 from typing import NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ WIDE_SCALES = (2, 8, 40)  # their standard deviations, in warped coordinates
 STRONG_WARP = 100.0
 WEAK_WARP = 0.5
 LINEAR_WARP = 1e-3  # In effect, this one only shifts and scales.
+FEW_COMPONENTS, COMPONENT_BLOCK = 4, 16
 
 
 class Warp(NamedTuple):
@@ -111,6 +112,12 @@ class Gaussians(NamedTuple):
     whiteners: JaxArray  # W, (K, d, d): lower triangular, with a positive diagonal
     offsets: JaxArray  # b, (K, d)
 
+    def padded_size(self) -> int:
+        """The next size of mixture that we compile for: 4, 16, 32, 48 and so on."""
+        if len(self.offsets) <= FEW_COMPONENTS:
+            return FEW_COMPONENTS
+        return ceil(len(self.offsets) / COMPONENT_BLOCK) * COMPONENT_BLOCK
+
     def log_components(self, y: JaxArray) -> jax.Array:
         """log(w_k det W_k N(z | 0, I)), shape (K, m)."""
         peaks = self.whiteners.diagonal(axis1=1, axis2=2) / np.sqrt(2 * pi)
@@ -125,7 +132,7 @@ class Gaussians(NamedTuple):
         return jax.nn.logsumexp(self.log_components(y), axis=0)
 
     def log_prob(self, y: Array) -> Array:
-        return run_at_points(Gaussians.log_mixture, self, y)
+        return run_at_points(Gaussians.log_mixture, self, y, self.padded_size())
 
     def draw(self, size: int, rng: Generator) -> Array:
         """Points (size, d), grouped by component: y = W⁻¹ (z + b)."""

@@ -13,13 +13,13 @@ from ers import (
     Box,
     Seed,
     Shape,
-    float64,
-    make_generator,
+    read_points,
     read_whole_number,
     take_rows,
 )
-from ers_extended.arguments import MOST_DRAWS, read_points
+from ers_extended.arguments import MOST_DRAWS, read_key
 from ers_extended.calling import UserFunction
+from ers_extended.jax_state import checked_float64
 from ers_extended.loop import Start
 from ers_extended.stack import Run, Stack, draw_from, log_envelope, rescale, total_mass
 from ers_extended.target import Seen, interior
@@ -38,18 +38,18 @@ class Proposal:
     shape: Shape
     _stack: Stack  # scaled to a mass of 1 within the box
 
-    @float64()
+    @checked_float64()
     def log_prob(self, x: ArrayLike) -> Array:
         """The normalised log-density of g at m points, shape ``(m,)``; -inf where g is cut off."""
         x = read_points("x", x, self.box.dim)
         inside = self.box.contains(x) & (abs(x) <= FARTHEST).all(axis=1)
         return np.where(inside, log_envelope(self._stack, x), -inf)
 
-    @float64()
+    @checked_float64()
     def sample(self, n: int, key: Seed = None) -> Array:
         """Make ``n`` independent draws from g."""
         n = read_whole_number("n", n, 0, MOST_DRAWS)
-        rng = make_generator(key)
+        rng = read_key(key)
         x = np.empty((0, self.box.dim))
         while len(x) < n:
             more = draw_from(self._stack, n - len(x), rng)

@@ -1,9 +1,8 @@
 """`sample`, which checks its arguments, starts or resumes a run, and reports on it."""
 
-import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import suppress
+from importlib.util import find_spec
 from math import inf
 from zlib import crc32
 
@@ -18,15 +17,19 @@ from ers import (
     LogDensity,
     SamplingError,
     Seed,
-    float64,
-    fresh_data,
-    make_generator,
+    open_bar,
     read_domain,
     read_whole_number,
     require,
     take_rows,
 )
-from ers_extended.arguments import MOST_AXES, MOST_DRAWS, MOST_EVALUATIONS, read_hints
+from ers_extended.arguments import (
+    MOST_DRAWS,
+    MOST_EVALUATIONS,
+    read_hints,
+    read_key,
+    require_numbers,
+)
 from ers_extended.calling import (
     CHECKED_SIZE,
     NOISE_DEPTH,
@@ -37,6 +40,7 @@ from ers_extended.calling import (
 )
 from ers_extended.checks import SamplingWarning, final_warnings
 from ers_extended.config import Config, check_config
+from ers_extended.jax_state import checked_float64, fresh_data
 from ers_extended.layers import LEARNING_DRAWS, LONG_RUN, choose_capacity
 from ers_extended.loop import Start, choose_goal, stacked_loop, start_afresh
 from ers_extended.proposals import Warped
@@ -49,7 +53,6 @@ STANDARD_ERRORS = 6  # Two estimates of log Z that differ by this many contradic
 BASE_BUDGET = 1_000_000  # Unless the user sets a budget, a run may make this many evaluations...
 BUDGET_PER_DRAW = 200  # ...and this many for each draw.
 PATIENCE = 40_000  # It may then be stopped for a pole after this many candidates.
-BAR_DELAY = 1.5  # seconds before a progress bar appears that the user did not ask for
 
 
 def keep_heaviest_components(g: Warped, most: int) -> Warped:
@@ -92,31 +95,7 @@ def contradict(first: Result, second: Result) -> bool:
     return abs(first.log_normalizer - second.log_normalizer) > STANDARD_ERRORS * error
 
 
-@contextmanager
-def progress_bar(n: int, wanted: bool | None) -> Iterator[Callable[[int, int], None]]:
-    """Give a function that shows the numbers of draws and evaluations, on a tqdm bar if wanted."""
-    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-    watched = on_terminal or "ipykernel" in sys.modules
-    bar = None
-    if sys.stderr and (watched if wanted is None else wanted):
-        try:
-            from tqdm import tqdm
-
-            bar = tqdm(total=n, delay=0 if wanted else BAR_DELAY)
-        except ImportError:
-            if wanted:
-                warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=6)
-
-    def show(n_draws: int, n_evaluations: int) -> None:
-        if bar is not None:
-            bar.set_postfix_str(f"acceptance {n_draws / n_evaluations:.1%}", refresh=False)
-            bar.update(min(n_draws, n) - bar.n)
-
-    with nullcontext() if bar is None else bar:
-        yield show
-
-
-@float64()
+@checked_float64()
 def sample(
     log_density: LogDensity,
     n: float,
@@ -188,9 +167,13 @@ def sample(
     if not isinstance(start, Result | None):
         raise TypeError("start must be an earlier Result.")
     check_config(config)
+    for name, value in {"n": n, "low": low, "high": high}.items():
+        require_numbers(name, value)
+    if progress and not find_spec("tqdm"):
+        warnings.warn("progress=True needs tqdm: pip install tqdm", stacklevel=3)
     n = read_whole_number("n", n, 0, MOST_DRAWS)
-    rng = make_generator(key)
-    box, shape = read_domain(dim, low, high, MOST_AXES)
+    rng = read_key(key)
+    box, shape = read_domain(dim, low, high)
     if start:
         unstated = shape == () and np.isinf(box).all()
         same = shape == start.proposal.shape and np.array_equal(box, start.proposal.box)
@@ -238,11 +221,16 @@ def run_to_end(
             start = start_afresh(target, beginning, config, rng)
         goal = choose_goal(n, start, config)
         history: tuple[Round, ...] = ()
-        with progress_bar(n, progress) as show_progress:
+        with open_bar(n, progress) as bar:
             for run in stacked_loop(target, start, n, goal, config, rng):
                 history += (record_round(run, target),)
                 latest = run, history
-                show_progress(history[-1].n_accepted, target.n_evaluations)
+                if bar is not None:
+                    n_draws = history[-1].n_accepted
+                    bar.set_postfix_str(
+                        f"acceptance {n_draws / target.n_evaluations:.1%}", refresh=False
+                    )
+                    bar.update(min(n_draws, n) - bar.n)
     except (SamplingError, KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError) as error:
         so_far = build_result(*latest, target, n, start) if latest else None
         error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.

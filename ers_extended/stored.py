@@ -13,6 +13,7 @@ Formats can be mixed: a run that resumed format 1 has a sheared proposal in its 
 """
 
 import pickle
+from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
 from os import PathLike
@@ -26,7 +27,6 @@ from numpy.typing import ArrayLike
 from ers import (
     Array,
     Box,
-    PublishedResult,
     Seed,
     TruncatedMixture,
     float64,
@@ -62,7 +62,6 @@ class Truncated(NamedTuple):
     log_scales: Array  # (K, d)
     box: Box
 
-    @float64()
     def log_prob(self, x: Array) -> Array:
         return TruncatedMixture(**self._asdict()).log_prob(x)
 
@@ -223,6 +222,45 @@ class OldResult(Result):
         vars(self).update(state)
 
 
+# ---- The result of `ers.sample_as_published`, which releases up to 0.2.0 had ----
+
+
+class PublishedFields(NamedTuple):
+    samples: Array  # (n,) or (n, d)
+    n_evaluations: int  # of f, those of Algorithm 2 included
+    acceptance_rate: float  # n / n_evaluations
+    history: tuple[Round, ...]  # Each proposal is a Truncated.
+
+
+class PublishedResult(PublishedFields):
+    """A tuple of the four fields above, with one check."""
+
+    log_limits: Array  # (n,): the highest log Ĉ that would accept each draw
+
+    def false_accepts(self) -> int:
+        """The check after the paper's theorem: how many draws would the final Ĉ have rejected?"""
+        # A Ĉ belongs to one g, so each draw is judged by the last Ĉ of the g that it came from.
+        # Going backwards, the last round of each g sets the bound of all the draws up to there.
+        log_bounds = np.empty(len(self.log_limits))
+        later_g = None
+        for each in reversed(self.history):
+            if each.proposal is not later_g:
+                log_bounds[: each.n_accepted] = each.log_bound
+            later_g = each.proposal
+        return int(np.sum(self.log_limits < log_bounds))
+
+    def _replace(self, **changes: object) -> "PublishedResult":
+        changed = super()._replace(**changes)  # type: ignore[arg-type]
+        vars(changed).update(vars(self))
+        return changed
+
+    __replace__ = _replace  # for `copy.replace`, since Python 3.13
+
+    def __repr__(self) -> str:
+        figures = f"n_evaluations={self.n_evaluations}, acceptance_rate={self.acceptance_rate}"
+        return f"PublishedResult({figures})"
+
+
 # ---- Reading a file ----
 
 # For each name that a pickle may ask of ers.py, the class that has the stored layout.
@@ -236,7 +274,7 @@ OLD_CLASSES: dict[str, type] = {
     "Gaussians": Gaussians,
     "Mixture": ComponentTable,
     "Proposal": OldProposal,
-    "PublishedResult": PublishedResult,  # The class in ers.py still has its format 1.
+    "PublishedResult": PublishedResult,
     "Result": OldResult,
     "Round": Round,
     "Seen": Seen,
@@ -265,7 +303,7 @@ def load(path: str | PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path-like
-        A file written by ``pickle.dump``. It may hold a ``Result``, a ``PublishedResult`` or a
+        A file written by ``pickle.dump``. It may hold the result of any of our samplers, or a
         ``Config``, alone or inside other objects, such as lists and dicts.
 
     Returns
@@ -275,4 +313,9 @@ def load(path: str | PathLike[str]) -> Any:
         version 0.3.0 also has its stored ``n_revoked``.
     """
     with open(path, "rb") as file:
+        # A file of today names today's classes. An older one also names a class that is gone, or
+        # gives a class of the same name the wrong fields.
+        with suppress(AttributeError, ImportError, TypeError):
+            return pickle.load(file)
+        file.seek(0)
         return Unpickler(file).load()

@@ -33,7 +33,7 @@ from studies.acceptance import (
     trouble,
 )
 from studies.tables import print_head, print_row
-from studies.targets import Array, is_traceable, named
+from studies.targets import Array, named
 
 MODULES = [module for _, module in inspect.getmembers(ers_extended, inspect.ismodule)]
 
@@ -147,9 +147,6 @@ def ablation(names: list[str], n: int, keys: int, only: list[int] | None) -> Non
             usual = with_all(*settings)
             without = partial(measure_without, departure.undo, *settings)
             if not departure.undo:  # The stack is the loop, so only ers.py can stand in for it.
-                if not is_traceable(name):
-                    print_row(departure.label, name, "skipped: ers.py needs a JAX function")
-                    continue
                 without = partial(measure_as_published, named(name), size)
             runs = repeat(name, keys, without)
             ratio = np.median(runs.seconds) / np.median(usual.seconds)

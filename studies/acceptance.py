@@ -17,12 +17,16 @@ if TYPE_CHECKING:
     from ers_extended import Config
 
 WRONG = 1e-4  # A run is wrong if its fit test gives a lower p-value.
-SAMPLERS = {"published": "sample_as_published", "default": "ers_extended.sample"}
+SAMPLERS = {
+    "default": "ers.sample",
+    "published": "safeguards=False",
+    "extended": "ers_extended.sample",
+}
 WIDE_COLUMNS = {"sampler": 19, "the draws are": 18}
 LEGEND = f"""\
-sample_as_published is the paper's method, and ers_extended extends it. "Accepted" is draws divided
-by all evaluations of the density. The fit test compares the draws with the exact distribution, and
-calls them wrong if p < {WRONG}. A false accept is a draw that a later bound would have rejected.
+"Accepted" is draws divided by all evaluations of the density. The fit test compares the draws with
+the exact distribution, and calls them wrong if p < {WRONG}. A false accept is a draw that a later
+bound would have rejected.
 """
 LEGEND_FOR_SEEDS = "Over the seeds, we give the least p and the range of the false accepts.\n"
 
@@ -71,13 +75,14 @@ def measure(
     return Measurement(result.acceptance_rate, p_value, seconds, loud)
 
 
-def run_as_published(benchmark: Benchmark, n: int, key: int) -> tuple[Measurement, int]:
-    """Run ers.sample_as_published once. Return the count of its false accepts too."""
+def run_ers(benchmark: Benchmark, n: int, key: int, safeguards: bool) -> tuple[Measurement, int]:
+    """Run ers.sample once. Return the count of its false accepts too."""
     import ers
 
+    options = {"key": key, "progress": False, "safeguards": safeguards, **benchmark.domain}
     began = time.perf_counter()
     try:
-        run = ers.sample_as_published(benchmark.log_density, n, key=key, **benchmark.domain)
+        run = ers.sample(benchmark.log_density, n, **options)
     except ers.SamplingError:
         return Measurement(0, math.nan, time.perf_counter() - began, loud=True), 0
     seconds = time.perf_counter() - began
@@ -86,7 +91,7 @@ def run_as_published(benchmark: Benchmark, n: int, key: int) -> tuple[Measuremen
 
 
 def measure_as_published(benchmark: Benchmark, n: int, key: int) -> Measurement:
-    return run_as_published(benchmark, n, key)[0]
+    return run_ers(benchmark, n, key, safeguards=False)[0]
 
 
 def repeat(label: str, keys: int, run: Callable[[int], Measurement]) -> Measurements:
@@ -137,9 +142,9 @@ def judge(row: Row) -> Outcome:
 
     def run(key: int) -> Measurement:
         benchmark = named(row.name)._replace(fit_test=fit_test)
-        if row.config != "published":
+        if row.config == "extended":
             return measure(benchmark, row.n, key)
-        measurement, count = run_as_published(benchmark, row.n, key)
+        measurement, count = run_ers(benchmark, row.n, key, safeguards=row.config == "default")
         false_accepts.append(count)
         return measurement
 

@@ -3,6 +3,7 @@
 Each row runs a copy of ers.py on peakiness-20, with one more choice of the authors' code.
 """
 
+import sys
 from pathlib import Path
 from types import ModuleType
 from unittest import mock
@@ -33,7 +34,7 @@ def edited_ers(edits: list[Edit]) -> ModuleType:
         if source.count(old) != 1:
             raise LookupError(f"ers.py should have {old!r} exactly once.")
         source = source.replace(old, new)
-    module = ModuleType("edited_ers")
+    module = sys.modules["edited_ers"] = ModuleType("edited_ers")  # A dataclass looks for it there.
     exec(source, vars(module))
     return module
 
@@ -48,12 +49,12 @@ def run_variant(edits: list[Edit], n: int, keys: int) -> tuple[Outcome, list[flo
     """The measurements, and for each seed the typical mean of its last g."""
     edited, means = edited_ers(edits), []
 
-    def sample_as_published(*arguments: object, **options: object) -> ers.PublishedResult:
-        result = edited.sample_as_published(*arguments, **options)
-        means.append(typical_mean(result.history[-1].proposal))
+    def sample(*arguments: object, **options: object) -> ers.Result:
+        result = edited.sample(*arguments, **options)
+        means.append(typical_mean(result.proposal.mixture))
         return result
 
-    with mock.patch.object(ers, "sample_as_published", sample_as_published):
+    with mock.patch.object(ers, "sample", sample):
         return judge(Row("peakiness-20", "published", n, keys)), means
 
 

@@ -1,4 +1,4 @@
-"""The paper's two plots of acceptance, with both of our samplers."""
+"""The paper's two plots of acceptance, with each of our samplers."""
 
 import math
 
@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from studies.acceptance import SAMPLERS, Outcome
 
-COLOURS = {"published": "#0072B2", "default": "#D55E00"}
+COLOURS = {"published": "#0072B2", "default": "#009E73", "extended": "#D55E00"}
 LEFT_OUT = 1e-5  # A uniform proposal needs an end, so on the half-line it omits this much of f.
 # The paper prints these rates for a = 20, in %. Its other points are only plotted.
 PRINTED = {"ERS": (75.7, "*"), "PRS": (2, "^"), "NNARS": (0.2, "v")}

@@ -29,6 +29,12 @@ PLAN = {
         "sine-7d": Effort(70, keys=3, n=10_000),
     },
     "default": {
+        "others": Effort(3),
+        "sine-5d": Effort(15),
+        "sine-6d": Effort(30),
+        "sine-7d": Effort(80, keys=3),
+    },
+    "extended": {
         "others": Effort(1),
         "sine-2d": Effort(4),
         "sine-3d": Effort(8),

@@ -15,11 +15,12 @@ def lost_modes(keys: int) -> None:
     """How often Algorithm 2, as published, starts with only one of the clutter problem's modes."""
     print_head("target", "starts without a mode", "on seeds")
     for dim in (1, 2):
-        name, whole_space = f"clutter-{dim}d", ers.Box(np.full(dim, -np.inf), np.full(dim, np.inf))
-        with ers.float64():
-            target = ers.CountedDensity(named(name).log_density, whole_space)
-            starts = [ers.initialize(target, np.random.default_rng(key)) for key in range(keys)]
-            means = [np.asarray(g.means) for g in starts]
+        name = f"clutter-{dim}d"
+        runs = (
+            ers.sample(named(name).log_density, 1, key=key, dim=dim, safeguards=False)
+            for key in range(keys)
+        )
+        means = [np.asarray(run.history[0].proposal.mixture.means) for run in runs]
         lost = [key for key, each in enumerate(means) if not each.min() < -2 < 2 < each.max()]
         print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
 

@@ -376,11 +376,6 @@ def logistic(rows: int) -> Benchmark:
     return Benchmark(log_density, {"dim": 2}, log_normalizer, fit_test)
 
 
-def is_traceable(name: str) -> bool:
-    """Whether JAX can trace the target, as the published method requires."""
-    return not named(name).domain.get("vectorized")
-
-
 def named(name: str) -> Benchmark:
     if name.startswith("logistic-"):
         return logistic(int(name.removeprefix("logistic-")))

@@ -14,7 +14,7 @@ from studies.acceptance import Measurements, Outcome, Row
 MODES = [
     ("--ablation ring -n 2e3 --keys 4 --only 12", "ablation.ablation", (["ring"], 2000, 4, [12])),
     ("--reach --keys 4", "search.reach", (4,)),
-    ("--reach --config default", "search.reach", (20,)),
+    ("--reach --config extended", "search.reach", (20,)),
     ("--needles --keys 4", "search.needles", (4,)),
     ("--lost --keys 4", "search.lost_modes", (4,)),
     ("--shortfall -n 2e3 --keys 4", "shortfall.shortfall", (2000, 4)),
@@ -56,7 +56,7 @@ def made_up(row, rates):
 
 
 @pytest.mark.parametrize("mode", ["", "--full"])
-@pytest.mark.parametrize("config", ["default", "published"])
+@pytest.mark.parametrize("config", ["default", "published", "extended"])
 def test_the_options_of_the_tables(mode, config, measured):
     benchmarks.main(f"{mode} sine-7d -n 2e3 --keys 4 --config {config}".split())
     assert measured == [Row("sine-7d", config, 2000, 4)]
@@ -75,7 +75,6 @@ def test_the_options_of_the_tables(mode, config, measured):
         ("--liberties sine-2d", "--liberties does not use TARGET"),
         ("--reach --config published", "use --lost"),
         ("--curved peakiness-20", "only the unbounded targets in 2-D: clutter-2d, ridge, banana"),
-        ("--config published rugged", "needs a JAX function, and rugged"),
         ("sine-8d", "no such target: sine-8d"),
     ],
 )
@@ -87,7 +86,7 @@ def test_an_option_that_would_be_ignored_or_would_crash_is_an_error(line, cause,
 
 def test_the_full_plan_is_the_papers_wherever_a_run_takes_under_a_minute(measured, capsys):
     benchmarks.main(["--full"])
-    assert len(measured) == 2 * len(targets.BENCHMARKS)
+    assert len(measured) == 3 * len(targets.BENCHMARKS)
     for row in measured:
         at_full_size = protocol.expected_seconds(row._replace(n=100_000, keys=1))
         assert ((row.n, row.keys) == (100_000, 10)) == (at_full_size < 60)
@@ -95,12 +94,12 @@ def test_the_full_plan_is_the_papers_wherever_a_run_takes_under_a_minute(measure
     assert 30 < int(minutes) < 120
 
 
-def test_full_measures_both_samplers_and_draws_the_picture(tmp_path, monkeypatch, capsys):
+def test_full_measures_each_sampler_and_draws_the_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     benchmarks.main(["--full", "peakiness-5", "-n", "1000", "--keys", "2"])
     table = capsys.readouterr().out
     false_accepts = re.findall(r"peakiness-5 *\|(?:[^|]*\|){5} (\S+)", table)
-    assert false_accepts[0].isdigit() and false_accepts[1:] == ["-"]
+    assert false_accepts[0] == "0" and false_accepts[1].isdigit() and false_accepts[2:] == ["-"]
     assert image.imread(tmp_path / "acceptance.png").std() > 0
 
 

@@ -1,10 +1,8 @@
-"""ers.py, beyond the values that test_ers.py works by hand."""
+"""Part I of ers.py, beyond the values that test_ers.py works by hand."""
 
-import pickle
 import shutil
 import subprocess
 import sys
-from fractions import Fraction
 from math import inf
 
 import jax
@@ -17,7 +15,7 @@ from scipy import integrate, special, stats
 import ers
 from fit_tests import assert_count, assert_fits, assert_uniform
 from studies import targets
-from test_ers import box_of, cache_of, initialized, mixture_of
+from test_ers import as_published, box_of, cache_of, initialized, mixture_of, target_of
 
 cases = pytest.mark.parametrize
 slow = pytest.mark.slow
@@ -63,10 +61,10 @@ def test_any_mixture_held_near_its_box_stays_in_it_and_integrates_to_one(seed):
     assert_uniform(np.interp(x, grid, area))
 
 
-def test_log_prob_works_under_jit_and_grad():
+def test_the_formula_of_the_mixture_works_under_jit_and_grad():
     g, x = mixture_of([1], [0], [1]), np.array([[2.0]])
-    assert jax.jit(lambda: g.log_prob(x))() == pytest.approx(stats.norm.logpdf(2))
-    assert jax.grad(lambda x: g.log_prob(x).sum())(x) == pytest.approx(-2)
+    assert jax.jit(ers.log_sum_of_components)(g, x) == pytest.approx(stats.norm.logpdf(2))
+    assert jax.grad(lambda x: ers.log_sum_of_components(g, x).sum())(x) == pytest.approx(-2)
 
 
 def test_the_inverse_cdf_is_right_far_into_a_tail():
@@ -92,7 +90,7 @@ def test_a_mode_on_a_bound_gets_its_spread():
 
 def test_the_start_is_sought_where_f_is_positive():
     means, *_ = initialized(lambda x: jnp.where(x[0] > 1, -((x[0] - 5) ** 2), -inf))
-    np.testing.assert_allclose(means, [[5]])
+    np.testing.assert_allclose(means, [[5]], atol=ers.EPSILON)
 
 
 def lognormal(x):
@@ -118,16 +116,16 @@ UNIMODAL = {
 @cases("name", UNIMODAL)
 def test_all_the_climbs_reach_the_one_mode(name, n_seeds):
     log_density, low, mode = UNIMODAL[name]
-    target = ers.CountedDensity(lambda x: log_density(x[0]), box_of(low, inf))
+    target = target_of(jax.jit(log_density), low)
     for key in range(n_seeds):
         g = ers.initialize(target, np.random.default_rng(key))
         assert g.means.shape == (1, 1)
-        assert g.means[0, 0] == pytest.approx(mode, rel=1e-5, abs=0 if mode else ers.EPSILON)
+        assert g.means[0, 0] == pytest.approx(mode, abs=min(ers.EPSILON, mode / 10 or inf))
 
 
 def test_the_climbs_reach_the_mode_beside_three_bounds():
     means, *_ = initialized(lambda x: lognormal(x).sum(), low=0, dim=3)
-    np.testing.assert_allclose(means, np.full((1, 3), np.exp(-1)), rtol=1e-5)
+    np.testing.assert_allclose(means, np.full((1, 3), np.exp(-1)), atol=ers.EPSILON)
 
 
 @cases("low", [-inf, 0])
@@ -159,11 +157,11 @@ def test_em_recovers_a_mixture_from_weighted_uniform_points(rng):
 @slow
 def test_a_whole_run_as_published():
     benchmark = targets.sine(1)  # On a box, the paper's Gaussians can bound the target.
-    run = ers.sample_as_published(benchmark.log_density, 10_000, low=[0], high=[1])
+    run = as_published(benchmark.log_density, 10_000, low=[0], high=[1])
     assert_fits(benchmark.fit_test(run.samples))
     assert run.samples.shape == (10_000, 1)
     assert run.acceptance_rate == 10_000 / run.n_evaluations > 0.6
-    assert run.history[0].n_evaluations == 500
+    assert run.history[0].n_candidates == 500
     assert np.diff([each.n_evaluations for each in run.history]).min() >= 500
     assert run.history[-1].log_bound < run.history[0].log_bound - 0.5
 
@@ -180,7 +178,7 @@ def test_a_whole_run_as_published():
 )
 def test_a_textbook_density_is_drawn_as_published(name, law):
     log_density, low, _ = UNIMODAL[name]
-    run = ers.sample_as_published(log_density, 10_000, low=low)
+    run = as_published(log_density, 10_000, low=low)
     assert_uniform(law.cdf(run.samples))
     assert run.acceptance_rate > 0.5
 
@@ -189,7 +187,7 @@ def test_the_file_samples_when_copied_alone(tmp_path):
     shutil.copy(ers.__file__, tmp_path)
     program = (
         "import sys; sys.modules['ers_extended'] = None; import numpy, ers;"
-        "run = ers.sample_as_published(lambda x: x[0], 1500, low=[0], high=[2]);"
+        "run = ers.sample(lambda x: x[0], 1500, key=0, low=[0], high=[2]);"
         "numpy.save('draws', run.samples)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
@@ -197,7 +195,7 @@ def test_the_file_samples_when_copied_alone(tmp_path):
 
 
 def draws_of_a_short_run():
-    return ers.sample_as_published(lambda x: -x - 20 * jnp.log1p(x), 1500, low=0).samples
+    return as_published(lambda x: -x - 20 * jnp.log1p(x), 1500, low=0).samples
 
 
 @cases(
@@ -219,74 +217,53 @@ def test_a_constant_takes_effect_after_a_run_and_can_be_set_back(name, value, mo
     assert np.array_equal(draws_of_a_short_run(), usual)
 
 
-def test_the_checkpoints_are_the_mixtures_after_those_steps():
+def test_the_checkpoints_are_the_mixtures_after_those_steps(monkeypatch):
     # AdaBelief's first steps have the size of the rate over 0.9, whatever the gradient.
+    monkeypatch.setattr(ers, "LEARNING_RATE", 0.01)
+    monkeypatch.setattr(ers, "CHECKPOINTS", (1, 3))
     x = np.linspace(-3, 3, 50)[:, None]
-    minibatches = np.array([x, x]), -((x.T - [[-2], [2]]) ** 2) / 2  # modes at -2 and at 2
-    g, order = mixture_of([1], [0], [1]), np.array([1, 1, 1])
-    first, third = ers.run_compiled(ers.descend, g, minibatches, order, 0.01, (1, 3))
+    minibatches = ers.take_rows(cache_of(x, -((x[:, 0] - 2) ** 2) / 2), np.arange(50)[None])
+    first, third = ers.descend(mixture_of([1], [0], [1]), minibatches, safeguards=False)
     assert first.means[0, 0] == pytest.approx(0.01 / 0.9, rel=1e-3)
     assert third.means[0, 0] > 3 * first.means[0, 0]
 
 
 @pytest.mark.parametrize("offset, unit", [(0, 1), (1e9, 1), (0, 1e-8), (0, 1e8)])
-def test_the_rough_density_and_its_gradient_match_the_exact_ones(offset, unit):
+def test_the_fast_density_and_its_gradient_match_the_exact_ones(offset, unit):
     rng = np.random.default_rng(0)
     box = ers.Box(offset + unit * np.array([-1, -inf, 0]), offset + unit * np.array([2, inf, inf]))
     means, scales = offset + unit * rng.normal(size=(5, 3)), unit * rng.uniform(0.1, 2, (5, 3))
-    g = ers.equal_mixture(means, scales, box)
-    x, padded = g.draw(200, rng), ers.add_padding(g)
-    np.testing.assert_allclose(padded.rough_log_prob(x), g.log_prob(x), atol=1e-4)
+    g = ers.valid_mixture(np.zeros(5), means, np.log(scales), box)
+    x, padded = g.draw(200, rng), ers.add_padding(g, 8)
+    np.testing.assert_allclose(ers.fast_log_prob(padded, x), g.log_prob(x), atol=1e-4)
 
     def gradient(log_prob):
         return jax.grad(lambda parameters: log_prob(ers.valid_mixture(*parameters, box), x).mean())
 
-    rough = gradient(ers.TruncatedMixture.rough_log_prob)(padded[:3])
-    exact = gradient(ers.TruncatedMixture.log_mixture)(padded[:3])
-    for ours, theirs in zip(rough, exact):
+    fast = gradient(ers.fast_log_prob)(padded[:3])
+    exact = gradient(ers.log_sum_of_components)(padded[:3])
+    for ours, theirs in zip(fast, exact):
         np.testing.assert_allclose(ours, theirs, atol=1e-4 * abs(theirs).max())
 
 
-def test_the_accept_test_and_the_bound_stay_exact_where_the_rough_density_does_not():
+def test_the_accept_test_and_the_bound_stay_exact_where_the_fast_density_does_not():
     g, rng = mixture_of([0.5, 0.5], [0, 1e6], [1e-3, 1e-3]), np.random.default_rng(0)
 
     def log_f(x):
         return np.logaddexp.reduce(stats.norm.logpdf(x, [0, 1e6], 1e-3), axis=1)
 
     state, batch = ers.draw_and_accept(ers.State(g), log_f, 500, rng)
-    assert abs(g.rough_log_prob(batch.points) - g.log_prob(batch.points)).max() > 1
+    assert abs(ers.fast_log_prob(g, batch.points) - g.log_prob(batch.points)).max() > 1
     assert batch.accepted.all()
     assert state.log_bound == pytest.approx(np.log(2), abs=1e-9)
-    assert ers.refine(g, batch, state.log_bound, rng).log_bound == state.log_bound
-
-
-def test_a_run_as_published_is_stored_whole_in_float64():
-    run = ers.sample_as_published(lambda x: -x[0], 2000, low=[0], high=[inf])
-    with ers.enable_x64(False):
-        stored = pickle.loads(pickle.dumps(run))
-    np.testing.assert_equal(tuple(stored), tuple(run))
-    arrays = jax.tree.leaves([each.proposal for each in stored.history])
-    assert all(type(each) is np.ndarray and each.dtype == np.float64 for each in arrays)
-    assert (len(stored), len(stored.history[0])) == (4, 4)
-    assert stored.false_accepts() == run.false_accepts()
-
-
-def test_a_result_prints_short_and_keeps_its_check_when_a_field_is_replaced():
-    g = mixture_of([1], [0], [1])
-    history = (ers.Round(g, 1, 300, 500), ers.Round(g, 2, 600, 1000))
-    run = ers.PublishedResult(np.ones(600), 1000, 0.6, history)
-    run.log_limits = np.repeat([1.5, 3], [7, 593])
-    assert repr(run) == "PublishedResult(n_evaluations=1000, acceptance_rate=0.6)"
-    changed = run._replace(samples=-run.samples)
-    assert (changed.samples[0], changed.n_evaluations, changed.false_accepts()) == (-1, 1000, 7)
-    assert run.__replace__(n_evaluations=1).false_accepts() == 7
+    assert ers.refine(g, batch, state.log_bound, False, rng).log_bound == state.log_bound
 
 
 @slow
 def test_the_false_accepts_are_as_many_as_the_rises_of_the_bound_imply(monkeypatch):
     # We keep g fixed. The ratio has a sharp peak, so Ĉ rises as candidates land nearer to it.
     monkeypatch.setattr(ers, "refine", lambda g, *arguments: ers.Envelope(g, inf))
-    run = ers.sample_as_published(lambda x: -(abs(x[0]) ** 1.1), 20_000, low=[-4], high=[4])
+    run = as_published(lambda x: -(abs(x[0]) ** 1.1), 20_000, low=[-4], high=[4])
     log_bounds = np.array([each.log_bound for each in run.history])
     draws = np.diff([0, *(each.n_accepted for each in run.history)])
     expected = draws @ (1 - np.exp(log_bounds - log_bounds[-1]))
@@ -294,42 +271,6 @@ def test_the_false_accepts_are_as_many_as_the_rises_of_the_bound_imply(monkeypat
     assert_count(run.false_accepts(), 20_000, expected / 20_000)
 
 
-# ---- The arguments ----
-
-
-def uniform_draws(**options):
-    return ers.sample_as_published(lambda x: 0.0, 20, **{"low": 0, "high": 1, **options}).samples
-
-
-def test_every_kind_of_key_is_a_seed_and_the_default_is_zero():
-    for key in (np.int64(7), jax.random.key(7), jax.random.PRNGKey(7), np.random.default_rng(7)):
-        assert np.array_equal(uniform_draws(key=key), uniform_draws(key=7))
-    assert np.array_equal(uniform_draws(), uniform_draws(key=0))
-    assert not np.array_equal(uniform_draws(), uniform_draws(key=7))
-    assert not np.array_equal(uniform_draws(key=None), uniform_draws(key=None))
-
-
-def test_the_released_calls_keep_their_meaning():
-    assert uniform_draws(low=[0] * 21, high=[1] * 21).shape == (20, 21)
-    assert uniform_draws(low=[Fraction(1, 2)], high=[1], key=[1, 2]).min() > 0.5
-
-
-@cases(
-    "log_density, options, error, message",
-    [
-        (jnp.sum, {"low": [0, 0], "high": [1, 1, 1]}, ValueError, "low and high"),
-        (jnp.sum, {"low": [1], "high": [1]}, ValueError, "low must be below high"),
-        (jnp.sum, {"low": [], "high": []}, ValueError, "dim"),
-        (jnp.sum, {"key": 0.5}, TypeError, "key must"),
-        (lambda x: x[0], {"low": 0, "high": 1}, TypeError, "give dim"),
-        (lambda x: stats.norm.logpdf(x[0]), {}, TypeError, "could not trace.*jax.numpy"),
-        (lambda x: -x[0] if x[0] > 0 else x[0], {}, TypeError, "could not trace.*jnp.where"),
-        (jnp.sum, {"n": 0}, ValueError, "n must"),
-        (lambda x: -x, {"low": [0, 0], "high": [1, 1]}, ValueError, "one number"),
-        (lambda x: jnp.log(-1 - x[0] ** 2), {}, ers.SamplingError, "no positive density"),
-        (lambda x: x[0] ** 2, {}, ers.SamplingError, "integral"),
-    ],
-)
-def test_bad_input_as_published(log_density, options, error, message):
-    with pytest.raises(error, match=message):
-        ers.sample_as_published(log_density, **{"n": 1000, "low": [-inf], "high": [inf], **options})
+def test_the_search_for_a_positive_density_ends_even_if_every_point_rounds_onto_the_bound():
+    with pytest.raises(ers.SamplingError, match="no positive density"):
+        as_published(lambda x: -x, 10, low=1e20)

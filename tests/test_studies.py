@@ -29,7 +29,7 @@ def test_the_readme_examples():
         if block is blocks[0]:
             grid = np.linspace(-9, 9, 20_001)
             _, cdf = targets.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
-            assert_uniform(cdf(scope["published"].samples), cdf(scope["result"].samples))
+            assert_uniform(cdf(scope["result"].samples))
 
 
 @pytest.mark.parametrize("departure", ablation.departures(), ids=lambda each: each.label)
@@ -41,23 +41,22 @@ def test_the_ablation_can_take_out_each_departure(departure):
             assert owners and all(getattr(each, name) is value for each in owners)
 
 
-def test_the_default_table_has_both_samplers_beside_the_papers_figure(capsys):
+def test_the_default_table_has_ers_sample_beside_the_papers_figure(capsys):
     benchmarks.main(["peakiness-20", "-n", "4000"])
     table = capsys.readouterr().out
     rows = re.findall(r"peakiness-20 *\| (\S+) *\| \d\d\.\d\d *\| 75\.7 .*\| right", table)
-    assert rows == ["sample_as_published", "ers_extended.sample"]
+    assert rows == ["ers.sample"]
     assert "±" not in table
     assert len({len(line) for line in table.splitlines() if line.startswith("|")}) == 1
 
 
-def test_the_published_method_runs_on_the_three_benchmarks_and_elsewhere_on_request():
-    rows = benchmarks.choose_rows([], None, full=False)
-    published = {name for name, config in rows if config == "published"}
-    assert published == {"peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"}
-    assert benchmarks.choose_rows(["ring"], None, full=False) == [("ring", "default")]
+def test_the_other_samplers_run_on_request_or_in_the_full_protocol():
+    assert benchmarks.choose_rows([], None, full=False) == [
+        (n, "default") for n in benchmarks.QUICK
+    ]
     assert benchmarks.choose_rows(["ring"], "published", full=False) == [("ring", "published")]
-    assert benchmarks.choose_rows(["rugged"], None, full=True) == [("rugged", "default")]
-    assert ("sine-7d", "published") in benchmarks.choose_rows([], None, full=True)
+    configs = [config for _, config in benchmarks.choose_rows(["rugged"], None, full=True)]
+    assert configs == ["default", "published", "extended"]
 
 
 def test_a_run_that_lost_a_mode_says_so_in_its_row(capsys, float64):
@@ -93,7 +92,9 @@ def test_each_variant_of_ers_py_has_the_authors_choices_that_it_names(float64):
     for edits in liberties.VARIANTS.values():
         edited = liberties.edited_ers(edits)
         box = edited.Box(*half_line)
-        means.append(liberties.typical_mean(edited.equal_mixture(at_zero - 9, 1, box)))
+        means.append(
+            liberties.typical_mean(edited.valid_mixture(np.zeros(1), at_zero - 9, at_zero, box))
+        )
         densities.append(np.exp(edited.equal_mixture(at_zero, 1, box).log_prob(at_zero)[0]))
     assert means == [-5, 0, 0]
     assert densities == pytest.approx(np.array([2, 2, 1]) / np.sqrt(2 * np.pi))

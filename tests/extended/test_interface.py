@@ -54,7 +54,7 @@ def test_one_call_works_for_both_samplers(options, shape):
         assert x.shape == shape
         return -(x**2).sum() / 2
 
-    for sampler in (ers.sample_as_published, sample):
+    for sampler in (ers.sample, sample):
         draws = sampler(log_density, 20, key=jax.random.key(3), **options).samples
         assert draws.shape == (20, *shape)
         assert np.all((draws >= options.get("low", -inf)) & (draws <= options.get("high", inf)))

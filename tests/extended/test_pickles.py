@@ -23,6 +23,7 @@ DATA = Path(__file__).parent / "pickles"
 RESULTS = sorted(path.stem for path in DATA.glob("version_*.npz"))
 OLD_FILES = sorted(path.stem for path in DATA.glob("version_[123]_*.pickle"))
 PUBLISHED = "published_version_1"
+OF_ERS = sorted(path.stem for path in DATA.glob("ers_version_*.npz"))
 
 
 def ridge_law(x):
@@ -61,13 +62,16 @@ def assert_whole(result, name):
     else:
         last_log_g = result.proposal.log_prob(points)
         np.testing.assert_allclose(last_log_g, then.pop("last_log_g"), rtol=1e-9, atol=1e-9)
-        assert isinstance(result, Result) and isinstance(result.calls, str)
+        if name in OF_ERS:
+            assert isinstance(result, ers.Result) and result.false_accepts() == 0
+        else:
+            assert isinstance(result, Result) and isinstance(result.calls, str)
     assert "samples" in then and "n_evaluations" in repr(result)
     for figure, value in then.items():
         np.testing.assert_array_equal(getattr(result, figure), value)
 
 
-@cases("name", [*RESULTS, PUBLISHED])
+@cases("name", [*RESULTS, PUBLISHED, *OF_ERS])
 def test_a_result_opens_whole_and_can_be_stored_again(name):
     result = load(path_of(name))
     assert_whole(result, name)
@@ -120,12 +124,11 @@ def test_a_published_result_prints_short_and_keeps_its_check_when_a_field_is_rep
     assert result._replace(samples=-result.samples).false_accepts() == result.false_accepts() > 0
 
 
-def test_a_published_result_of_today_opens_with_the_same_check(tmp_path, float64):
-    run = ers.sample_as_published(lambda x: -(abs(x) ** 1.1), 3000, low=-4, high=4)
-    (tmp_path / "run").write_bytes(pickle.dumps(run))
-    opened = load(tmp_path / "run")
-    np.testing.assert_equal(tuple(opened), tuple(run))
-    assert opened.false_accepts() == run.false_accepts()
+def test_an_old_result_stored_beside_one_of_ers_sample_opens(tmp_path):
+    names = ["version_3_bounded", PUBLISHED, OF_ERS[0]]
+    (tmp_path / "runs").write_bytes(pickle.dumps([load(path_of(name)) for name in names]))
+    for result, name in zip(load(tmp_path / "runs"), names):
+        assert_whole(result, name)
 
 
 @cases("name", [PUBLISHED, "version_1_sheared", "version_2_slanted", "version_3_slanted"])
@@ -144,17 +147,13 @@ def test_a_result_opens_that_came_from_a_copy_of_ers_py_inside_a_package(tmp_pat
 # ---- pickle.load, without our help ----
 
 
-@cases("name", OLD_FILES)
+@cases("name", [*OLD_FILES, PUBLISHED])
 def test_a_plain_load_of_an_old_file_raises(name):
-    with pytest.raises(AttributeError, match="module 'ers'"):
+    with pytest.raises((AttributeError, TypeError), match=r"module 'ers'|Proposal"):
         pickle.loads(path_of(name).read_bytes())
 
 
-def test_a_plain_load_of_a_published_result_is_whole(float64):
-    assert_whole(pickle.loads(path_of(PUBLISHED).read_bytes()), PUBLISHED)
-
-
-@cases("name", ["version_4_bounded", "version_4_slanted", "version_4_resumed"])
+@cases("name", ["version_4_bounded", "version_4_slanted", "version_4_resumed", *OF_ERS])
 def test_a_plain_load_of_todays_format_is_whole(name):
     assert_whole(pickle.loads(path_of(name).read_bytes()), name)
 
@@ -181,9 +180,12 @@ def test_a_new_result_has_the_layout_of_the_fixtures(normal_run):
     assert layout_of(pickle.dumps(normal_run)) == layout_of(fixture)
 
 
-def test_a_new_published_result_has_the_layout_of_its_fixture():
-    result = ers.sample_as_published(lambda x: -x, 10, low=0, high=1)
-    assert layout_of(pickle.dumps(result)) == layout_of(path_of(PUBLISHED).read_bytes())
+def test_a_new_result_of_ers_sample_has_the_layout_of_its_fixtures():
+    result = ers.sample(lambda x: -x, 10, key=0, low=0, high=1)
+    fixture = path_of("ers_version_1_poles").read_bytes()
+    assert layout_of(pickle.dumps(result)) == layout_of(fixture)
+    assert ers.Warp._fields == ("poles", "centre", "axes")
+    assert ers.TruncatedMixture._fields == ("log_weights", "means", "log_scales", "box")
 
 
 # ---- Resuming ----

@@ -218,7 +218,7 @@ def test_infinity_is_judged_by_the_mass_beside_it(float64, rng):
         check_proper(target, run, wide.warp)
 
 
-@cases("sampler", [sample, ers.sample_as_published])
+@cases("sampler", [sample, ers.sample])
 @cases(
     "log_density, message",
     [

@@ -16,9 +16,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import ers
+from ers import is_nan_in_numpy
 from ers_extended import SamplingError, sample
-from ers_extended.calling import CALL_SIZES, CallStyle, UserFunction, is_nan_in_numpy
+from ers_extended.calling import CALL_SIZES, CallStyle, UserFunction
 from extended.densities import box_of
 from fit_tests import assert_near, assert_uniform
 
@@ -218,23 +218,6 @@ def test_our_own_failed_trace_leaves_no_stale_copy():
 
 
 @slow
-def test_data_that_changed_are_read_afresh_as_published():
-    log_density, _alive, mean = stale((50,))
-    assert_mean(ers.sample_as_published(log_density, 100, low=[-inf], high=[inf]), mean, 50**-0.5)
-
-
-@slow
-def test_a_run_as_published_leaves_the_users_jax_working():
-    y = np.random.default_rng(0).normal(size=50)
-    f = with_data("jitted", y)
-    ers.sample_as_published(f, 100, low=[-inf], high=[inf])
-    assert jnp.mean(y) == pytest.approx(y.mean(), rel=1e-4)
-    with pytest.raises(TypeError, match="could not trace"):
-        ers.sample_as_published(with_data("float of jitted", y), 100, low=[-inf], high=[inf])
-    assert jnp.mean(y) == pytest.approx(y.mean(), rel=1e-4)
-
-
-@slow
 def test_data_that_changed_are_read_afresh_when_jax_hides_its_copies():
     program = (
         "import extended.test_user_function as tests;"
@@ -252,7 +235,6 @@ def test_a_run_on_plain_data_does_not_clear_the_caches(monkeypatch):
     sample(f, 10, key=0)
     monkeypatch.setattr(jax, "clear_caches", None)
     assert_mean(sample(f, 4000, key=0), 2, 5**-0.5)
-    assert_mean(ers.sample_as_published(f, 100, low=[-inf], high=[inf]), 2, 5**-0.5)
 
 
 def test_a_function_that_works_only_in_float32_is_run_so():
@@ -273,14 +255,13 @@ def test_a_device_without_float64_is_refused(monkeypatch):
         sample(lambda x: -(x**2), 10)
 
 
-@cases("sampler", [sample, ers.sample_as_published])
-def test_a_failure_of_the_backend_is_not_blamed_on_float64(sampler, monkeypatch):
+def test_a_failure_of_the_backend_is_not_blamed_on_float64(monkeypatch):
     def fail(value):
         raise RuntimeError("Unable to initialize backend 'cuda'")
 
     monkeypatch.setattr(jax, "device_put", fail)
     with pytest.raises(RuntimeError, match=r"^Unable to initialize backend"):
-        sampler(lambda x: -(x**2), 10)
+        sample(lambda x: -(x**2), 10)
 
 
 @cases(
@@ -298,12 +279,11 @@ def test_a_strict_setting_of_jax_does_not_stop_a_run_and_survives_it(flag, value
         assert getattr(jax.config, f"jax_{flag}") == value
 
 
-@cases("sampler", [sample, ers.sample_as_published])
 @cases("transform, mean", [(jax.jit, 1.0), (jax.vmap, np.ones(2)), (jax.grad, 1.0)])
 @cases("log_density", [lambda x, mean: -((x - mean) ** 2), stats.norm.logpdf])
-def test_a_call_under_a_transformation_is_told_so(sampler, transform, mean, log_density):
+def test_a_call_under_a_transformation_is_told_so(transform, mean, log_density):
     with pytest.raises(RuntimeError, match=r"inside jax\.jit.*pure_callback"):
-        transform(lambda mean: sampler(lambda x: log_density(x, mean), 10).samples[0])(mean)
+        transform(lambda mean: sample(lambda x: log_density(x, mean), 10).samples[0])(mean)
 
 
 def test_a_map_over_keys_is_told_so():

@@ -8,15 +8,18 @@ PublishedResult. The release e7db048 wrote three more of version 3, which versio
     config       A Config with scouts=7. In version 3 it also has refit_growth=9.
     collection   A dict with that Config, the release's PAPER, and two older results, stored again.
 
+The files `ers_version_1_*` hold a Result of `ers.sample`, and the argument `ers` writes only those.
 The `.npz` beside a result holds what its release read from it: the fields, and the log-density of
 each round's proposal at some points.
 """
 
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
 
+import ers
 from ers_extended import Config, load, sample
 
 VERSION = 4
@@ -63,19 +66,24 @@ CASES = {
 }
 
 
-def write_pickle(name, value):
-    path = Path(__file__).with_name(f"version_{VERSION}_{name}.pickle")
+# For each stored Result of `ers.sample`: its case, and whether it has safeguards.
+ERS_CASES = {
+    "poles": ("bounded", True),
+    "ridge": ("sheared", True),
+    "paper": ("paper_config", False),
+}
+
+
+def write_pickle(name, value, prefix=f"version_{VERSION}"):
+    path = Path(__file__).with_name(f"{prefix}_{name}.pickle")
     path.write_bytes(pickle.dumps(value))
     return path
 
 
-def write_result(name, **options):
-    log_density, domain = CASES[name]
-    result = sample(log_density, 200, key=0, vectorized=True, **domain, **options)
-    near = result.proposal.sample(50, key=0)
+def write_figures(path, result, near):
     points = np.concatenate([near, 3 * near, -40 * near])
     np.savez_compressed(
-        write_pickle(name, result).with_suffix(".npz"),
+        path.with_suffix(".npz"),
         points=points,
         log_g=[each.proposal.log_prob(points) for each in result.history],
         last_log_g=result.proposal.log_prob(points),
@@ -84,7 +92,24 @@ def write_result(name, **options):
     )
 
 
-if __name__ == "__main__":
+def write_result(name, **options):
+    log_density, domain = CASES[name]
+    result = sample(log_density, 200, key=0, vectorized=True, **domain, **options)
+    write_figures(write_pickle(name, result), result, result.proposal.sample(50, key=0))
+
+
+def write_ers_results():
+    for name, (case, safeguards) in ERS_CASES.items():
+        log_density, domain = CASES[case]
+        result = ers.sample(
+            log_density, 900, key=0, vectorized=True, safeguards=safeguards, **domain
+        )
+        write_figures(write_pickle(name, result, "ers_version_1"), result, result.samples[:50])
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["ers"]:
+    write_ers_results()
+elif __name__ == "__main__":
     write_result("bounded", config=Config(min_draws=2000))
     write_result("slanted", config=Config(min_draws=2000))
     write_result(

@@ -2,20 +2,20 @@
 
 This is the method of Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient
 Refined Proposals", ECAI 2023: https://arxiv.org/abs/2310.00300. To use it, see `sample` at the end
-of this file, which works when copied alone. For a density that it refuses, try ers_extended.
+of this file. The file works when copied alone. If it refuses a density, try ers_extended.
 
 Rejection sampling needs a proposal g that we can draw from, and a bound C with C g ≥ f everywhere.
-Draw x from g and u from U(0, 1), and accept x if u ≤ f(x) / (C g(x)). What is accepted has density
-f, and the share accepted is ∫f / C. The paper finds both g and C as it goes. For C it takes Ĉ, the
-highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it so as to lower Ĉ.
+Draw x from g and u from U(0, 1), and accept x if u ≤ f(x) / (C g(x)). The draws have the density
+f / ∫f, and the share accepted is ∫f / C. The paper finds both g and C as it goes. For C it takes Ĉ,
+the highest ratio f / g seen so far. For g it takes a Gaussian mixture, and moves it to lower Ĉ.
 
     Part I    The paper's algorithms. The real work is in `draw_and_accept` and `softmax_loss`.
-    Part II   Five safeguards. Without them, the method can lose a mode or a tail, and not know it.
+    Part II   Five safeguards against a lost mode or tail. By default they replace Algorithm 2.
     Part III  Support code, and `sample`.
 
 Read Part I with the paper open, and search for "Alg. 1, line" to follow the pseudo-code. "Liberty"
-marks a small adjustment that we must make to it. Code under `if safeguards` is ours, so skip it at
-first: it is one of the safeguards, or one of three economies that save time or evaluations.
+marks a small change that we make to it. Code under `if safeguards` is ours, so skip it at first: it
+is a safeguard, or one of three "economies", which only save time or evaluations.
 Densities are held as logs. In a shape, m counts points, K components and d axes.
 
     f(x), g(x): log_f, g.log_prob(x)     Ĉ:     log_bound                 A ∪ R:      cache
@@ -92,19 +92,19 @@ class State(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Candidates and their fate: A is those accepted, and R the others. A ∪ R is the cache."""
+    """Candidates, of which A is those accepted. `take_rows` and `join_rows` act on all fields."""
 
     points: Array  # (m, d)
     log_f: Array  # (m,)
     accepted: Array  # (m,)
-    log_limits: Array  # (m,): log(f / (u g)). A candidate is accepted if log Ĉ is at most this.
+    log_limits: Array  # (m,): log(f / (u g)), the highest log Ĉ that would accept the candidate
 
 
 def rejection_loop(
     target: Target, state: State, scouts: Batch | None, n: int, safeguards: bool, rng: Generator
 ) -> Iterator[tuple[list[Batch], list[Round]]]:
-    """Algorithm 1, for log f = target(x). After each round, yield the batches and their records."""
-    # Alg. 1, lines 1-5: the state starts as State(initialize(...)). The batches hold A and R.
+    """Algorithm 1, for log f = target(x). Scouts and history are ours, so skip them at first."""
+    # Alg. 1, lines 1-5: the state starts as State(initialize(...)). The cache holds A and R.
     batches: list[Batch] = []
     history: list[Round] = []
     n_accepted = n_drawn = 0
@@ -119,7 +119,7 @@ def rejection_loop(
             # Safeguard 4: the new points may show that the bound of an earlier round was too low.
             take_draws_back(batches, history)
         # Safeguard 1: the cache also holds the points of a first search, the scouts.
-        cache = join_rows([scouts, *batches] if scouts else batches)
+        cache = join_rows(batches if scouts is None else [scouts, *batches])
         n_accepted, n_drawn = int(cache.accepted.sum()), n_drawn + size
         # The record of the round is for the user, and is not in the paper.
         proposal = Proposal(state.g, target.warp)
@@ -273,7 +273,7 @@ def take_step(
         log_g = fast_log_prob(valid_mixture(*parameters, g.box), minibatch.points)
         return softmax_loss(sharpness * (minibatch.log_f - log_g)) / sharpness
 
-    # Liberty: we update log w and log σ, so that w and σ stay positive.
+    # Liberty: dw and dscale are steps in log w and log σ, so that w and σ stay positive.
     gradient = jax.grad(loss)((g.log_weights, g.means, g.log_scales))
     (dw, dmean, dscale), memory = optax.adabelief(rate, eps=ADABELIEF_EPS).update(gradient, memory)
     if safeguards:
@@ -330,7 +330,7 @@ class Box(NamedTuple):
 
 
 class TruncatedMixture(NamedTuple):
-    """g(x) = Σ_k w_k N_𝒳(x | μ_k, Σ_k), with each Σ_k diagonal."""
+    """g(x) is the sum over k of w_k N_𝒳(x | μ_k, Σ_k), with each Σ_k diagonal."""
 
     log_weights: JaxArray  # (K,)
     means: JaxArray  # (K, d)
@@ -526,7 +526,7 @@ def scatter(size: int, centre: Array, scales: Array, box: Box, rng: Generator) -
 
 
 def choose_starts(target: Target, scouts: Array, widths: Array) -> Iterator[tuple[Array, Array]]:
-    """Evaluate the scouts. Yield each that no nearby point is above, with a size for its steps."""
+    """Evaluate the scouts. Yield those as high as all their neighbours, each with a step size."""
     scout_heights = height(target, scouts)
     x, log_f = findings(target)
     heights, tree = log_f + log_room(x, target.box), spatial.KDTree(x / widths)
@@ -577,35 +577,35 @@ HESSIAN_STEP = 0.05  # in widths
 
 
 class Warp(NamedTuple):
-    """A map from x to y: u = remove_poles(x), then z = (u - centre) axes⁻¹, then y = asinh z."""
+    """A map from x to y: v = remove_poles(x), then z = (v - centre) axes⁻¹, then y = asinh z."""
 
     poles: Box  # the bounds at which f has a pole, and infinity for the others
     centre: Array  # (d,)
-    axes: Array  # (d, d)
+    axes: Array  # (d, d): each row is the step in v for one unit of z
 
     def to_y(self, x: Array) -> Array:
         return np.arcsinh((remove_poles(x, self.poles) - self.centre) @ np.linalg.inv(self.axes))
 
     def to_x(self, y: Array) -> Array:
-        u = self.centre + np.sinh(y) @ self.axes
+        v = self.centre + np.sinh(y) @ self.axes
         (low, high), (at_low, at_high) = self.poles, np.isfinite(self.poles)
-        between = low * special.expit(-u) + high * special.expit(u)
-        choices = [between, low + np.exp(u), high - np.exp(-u)]
-        return np.select([at_low & at_high, at_low, at_high], choices, default=u)
+        between = low * special.expit(-v) + high * special.expit(v)
+        choices = [between, low + np.exp(v), high - np.exp(-v)]
+        return np.select([at_low & at_high, at_low, at_high], choices, default=v)
 
     def log_jacobian(self, x: Array) -> Array:
         """log |det dy/dx|, shape (m,), by the chain rule."""
-        du_dx = 1 / (x - self.poles.low) + 1 / (self.poles.high - x)
-        log_du_dx = np.log(du_dx).sum(axis=1, where=np.isfinite(self.poles).any(axis=0))
+        dv_dx = 1 / (x - self.poles.low) + 1 / (self.poles.high - x)
+        log_dv_dx = np.log(dv_dx).sum(axis=1, where=np.isfinite(self.poles).any(axis=0))
         log_dz_dy = np.log(np.cosh(self.to_y(x))).sum(axis=1)
-        return log_du_dx - np.linalg.slogdet(self.axes).logabsdet - log_dz_dy
+        return log_dv_dx - np.linalg.slogdet(self.axes).logabsdet - log_dz_dy
 
 
 def remove_poles(x: Array, poles: Box) -> Array:
-    """u = log(x - low) - log(high - x), with a term for each pole. With none, u = x."""
+    """v = log(x - low) - log(high - x), with a term for each pole. With none, v = x."""
     at_low, at_high = np.isfinite(poles)
-    u = np.where(at_low, np.log(x - poles.low), 0) - np.where(at_high, np.log(poles.high - x), 0)
-    return np.where(at_low | at_high, u, x).clip(-FARTHEST, FARTHEST)
+    v = np.where(at_low, np.log(x - poles.low), 0) - np.where(at_high, np.log(poles.high - x), 0)
+    return np.where(at_low | at_high, v, x).clip(-FARTHEST, FARTHEST)
 
 
 def choose_warp(target: Target, modes: list[Mode]) -> tuple[Warp, Box]:
@@ -706,10 +706,10 @@ PATIENCE = 30_000  # A run may use this many candidates to learn f...
 LEAST_RATE, LEAST_PAPER_RATE = 0.01, 0.001  # ...and of the rest it must accept this share.
 FEW_MAXIMA, UNEVEN = 16, 3  # With more than FEW_MAXIMA, their log f may differ by only UNEVEN.
 FLAT_REPEATS = 100  # f is flat if the scouts see each of its values this many times.
-UNDERFLOW = (-760, -695)  # exp gives zero below about -745, or -708 in JAX.
+UNDERFLOW = (-760, -660)  # exp gives zero below -745, or -708 in JAX. The top needs room above.
 FLOOR, CEILING = -1e9, 1e15  # A highest log f below FLOOR may stand for -inf. Above CEILING, +inf.
-EDGE_FLOATS, EDGE_SHARE = 4, 2e-4  # Only EDGE_SHARE of the draws may be EDGE_FLOATS from a bound.
-FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # Only FAR_SHARE may be FAR_WIDTHS from the innermost mode.
+EDGE_FLOATS, EDGE_SHARE = 4, 2e-4  # At most this share may be within 4 floats of a bound...
+FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # ...and this share over 1e6 widths from the mode nearest 0.
 LARGEST, HORIZON = 1e40, 1e50  # The main mode must be within LARGEST. Beyond HORIZON, f is 0.
 
 NO_MASS = "We found no positive density. Check the formula, or give hints or tighter bounds."
@@ -747,9 +747,9 @@ def check_run(target: Target, y: Array, history: list[Round], modes: list[Mode])
     if target.warp:
         check_draws(target.warp.to_x(y), target.domain, modes)
     # Far from the draws, +inf is only an overflow, which counts as zero density.
-    candidates, log_f = target.visits.pop()  # the last batch, which nothing else needs
-    beside = Box(y.min(axis=0) - y.std(axis=0), y.max(axis=0) + y.std(axis=0)) if len(y) else None
-    if beside and beside.contains(candidates[log_f == inf]).any():
+    candidates, log_f = target.visits.pop()  # Remove the last batch, to save memory.
+    near = Box(y.min(axis=0) - y.std(axis=0), y.max(axis=0) + y.std(axis=0)) if len(y) else None
+    if near and near.contains(candidates[log_f == inf]).any():
         refuse("log_density is +inf beside the mass. Look for an overflow or a division by zero.")
     limit = PATIENCE + len(y) / (LEAST_RATE if target.warp else LEAST_PAPER_RATE)
     if sum(each.n_candidates for each in history) > limit or history[-1].log_bound > CEILING:
@@ -782,7 +782,7 @@ LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to lo
 Function = Callable[[Array], Array]  # from points (m, d) to values (m,)
 Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
 POINTS_PER_CALL = 64  # This limits the memory that the user's function needs.
-PROBES = 8  # At so many points, a compiled function must agree with plain calls.
+PROBES = 8  # At so many points, we compare a compiled function with plain calls.
 TOLERANCE = 1e-3  # A smaller difference in log f is no disagreement, and no gain for a climb.
 CLIMB_POINTS = 400  # the most evaluations in a climb, for each axis
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
@@ -848,13 +848,13 @@ def call_plainly(log_density: LogDensity, x: Array) -> float:
         return read_values(log_density(x), 1)[0]
     except Exception as error:
         if is_nan_in_numpy(error):
-            return -inf
+            return inf if isinstance(error, OverflowError) else -inf
         error.add_note(f"log_density was called at x = {x}. Check dim, low and high.")
         raise
 
 
 def why_untraceable(function: LogDensity, x: Array) -> str:
-    """The error that JAX meets when it traces the function at this shape of x, or "" if none."""
+    """The error when JAX runs the function on a placeholder for x (a "trace"), or "" if none."""
     errors = []
 
     # We catch the error inside the trace, as a trace that fails can break later calls of JAX.
@@ -947,7 +947,7 @@ def compiled(function: Compilable, *examples: object, **fixed: bool) -> Compilab
     """A fast version of the function, for arguments that are shaped like the examples."""
     # JAX builds in the constants and functions that it reads, so a change needs a new version.
     values = [*globals().values(), *vars(TruncatedMixture).values()]
-    definitions = [each for each in values if callable(each) or type(each) in (int, float, tuple)]
+    definitions = [v for v in values if callable(v) or np.isscalar(v) or isinstance(v, tuple)]
     shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(examples)]
     key = function, *fixed.items(), *shapes, *definitions
     if key not in COMPILED:
@@ -1047,7 +1047,7 @@ class Result:
     _n_false_accepts: int = field(repr=False)
 
     def false_accepts(self) -> int:
-        """The paper's final check: how many draws would the last Ĉ of their own g have rejected?"""
+        """The paper's check: how many draws a later Ĉ would reject. Safeguard 4 makes it 0."""
         return self._n_false_accepts
 
 
@@ -1148,10 +1148,10 @@ def sample(
     Parameters
     ----------
     log_density : callable
-        A fixed function from one point to a number, in JAX, NumPy or plain Python. NaN, and a
-        domain or overflow error from `math`, mean zero density.
+        A fixed function from one point to a number, in JAX, NumPy or plain Python. NaN, a domain
+        error or a division by zero means zero density. So does an overflow far from the mass.
     n : int
-        The number of draws, at most 10**7. With safeguards, a run makes 4,000 or more.
+        The number of draws, at most 10**7. With safeguards, a small n costs as much as 4,000.
     key : int, JAX key or numpy.random.SeedSequence
         The seed. By default each run is different.
     dim, low, high

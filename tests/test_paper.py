@@ -217,6 +217,14 @@ def test_a_constant_takes_effect_after_a_run_and_can_be_set_back(name, value, mo
     assert np.array_equal(draws_of_a_short_run(), usual)
 
 
+def test_a_constant_that_is_a_numpy_number_takes_effect(monkeypatch):
+    runs = []
+    for rate in np.logspace(-2, -1, 2):
+        monkeypatch.setattr(ers, "LEARNING_RATE", rate)
+        runs.append(draws_of_a_short_run())
+    assert not np.array_equal(*runs)
+
+
 def test_the_checkpoints_are_the_mixtures_after_those_steps(monkeypatch):
     # AdaBelief's first steps have the size of the rate over 0.9, whatever the gradient.
     monkeypatch.setattr(ers, "LEARNING_RATE", 0.01)

@@ -159,8 +159,7 @@ def draw_and_accept(state: State, target: Target, m: int, rng: Generator) -> tup
     log_bound = max(state.log_bound, log_batch_bound)
     # Alg. 1, line 11: update C_low. It rises a little in each round, so old values are forgotten.
     log_low = min(state.log_low + np.log(LOW_INFLATION), log_batch_bound)
-    # Alg. 1, line 12.
-    log_u = np.log(rng.random(m))
+    log_u = np.log(rng.random(m))  # Alg. 1, line 12.
     # Alg. 1, line 13: accept where u ≤ f / (Ĉ g).
     accepted = log_u <= log_ratio - log_bound
     state = state._replace(log_bound=log_bound, log_low=log_low, refine_due=refine_due)
@@ -396,8 +395,7 @@ def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
 
 # ---- Fitting a mixture: k-means++ and weighted EM ----
 def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
-    """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R."""
-    # The softmax of log f is f itself, scaled so that it cannot overflow.
+    """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R. softmax(log f) ∝ f."""
     weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
     responsibilities = kmeans_plus_plus(cache.points, weights, n_components, rng)
     for _ in range(EM_STEPS):
@@ -453,6 +451,7 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 
 SCOUTS = 300  # for each axis, in each of the first two waves. Later waves double in size.
 MOST_WAVES, MOST_MAXIMA = 7, 128
+BLIND_WAVES = 4  # No slope leads across a region where f = 0, so then we send at least this many.
 # The standard deviations of the scouts, in widths of the heaviest mode so far.
 SCOUT_SCALES = 2.0 ** np.array([-6, -3, 0, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 7, 10, 14])
 ALL_SCALES = 4.0 ** np.arange(-12, 20)  # These take over if the first wave finds no f > 0.
@@ -506,8 +505,8 @@ def search(target: Target, hints: Array, rng: Generator) -> list[Mode]:
         if maxima:
             ranked = sorted(maxima, key=lambda mode: -mode.log_mass)
             least = ranked[0].log_mass - NEGLIGIBLE
-            # Stop if this wave found no maximum, or only negligible ones.
-            if all(mode.log_mass < least for mode in maxima[n_known:]):
+            found_a_mode = any(mode.log_mass >= least for mode in maxima[n_known:])
+            if not found_a_mode and (wave + 1 >= BLIND_WAVES or not target.has_zeros):
                 check_search(target, ranked)
                 return [mode for mode in ranked if mode.log_mass >= least]
             centres, widths = ranked[0].peak[None], ranked[0].widths
@@ -733,8 +732,7 @@ def check_search(target: Target, maxima: list[Mode]) -> None:
         refuse(NO_INTEGRAL)
     if main.log_f < FLOOR or (is_flat and main.log_f < UNDERFLOW[1]):
         refuse("We found only a very low floor. Use -inf for zero density, and give hints.")
-    has_zeros = any(-inf in values for _, values in target.visits)
-    if has_zeros and UNDERFLOW[0] < log_f.min() and main.log_f < UNDERFLOW[1]:
+    if target.has_zeros and UNDERFLOW[0] < log_f.min() and main.log_f < UNDERFLOW[1]:
         refuse("f seems to underflow. Add the logs of its factors; do not multiply them.")
     if is_flat and not np.isfinite(target.box).all():
         refuse("f is flat, so no slope would lead us to another piece of it. Give low and high.")
@@ -806,6 +804,7 @@ class Target:
         self.domain = self.box = box  # Safeguard 2 sets a warp, and replaces `box` by that of y.
         self.warp: Warp | None = None
         self.n_evaluations = 0
+        self.has_zeros = False  # whether f was 0 at any point in the box
         self.visits: list[tuple[Array, Array]] = []  # the points and values of each call
 
     def __call__(self, y: Array) -> Array:
@@ -822,6 +821,7 @@ class Target:
         if self.warp:
             log_f -= self.warp.log_jacobian(x)
         log_f[log_f < -(FARTHEST**2)] = -inf  # Such values would overflow the loss.
+        self.has_zeros |= -inf in log_f[evaluated]
         self.visits.append((y[evaluated], log_f[evaluated]))
         return np.where(log_f < inf, log_f, -inf)
 

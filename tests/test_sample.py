@@ -3,9 +3,11 @@
 import io
 import math
 import pickle
+import re
 import sys
 from fractions import Fraction
 from math import inf
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from scipy import special, stats
 import ers
 from fit_tests import assert_count, assert_near, assert_uniform
 from studies import targets
+from test_ers import target_of
 
 cases = pytest.mark.parametrize
 slow = pytest.mark.slow
@@ -68,6 +71,16 @@ def test_a_second_mode_has_its_share(mean, scale, hints):
 
     result = ers.sample(log_density, 4000, key=0, hints=hints, vectorized=True)
     assert_count(np.sum(abs(result.samples - mean) < 6 * scale), 4000, 0.5)
+
+
+def test_the_search_goes_on_for_longer_if_f_has_zeros(float64, rng):
+    def cost(log_density):
+        target = target_of(log_density)
+        ers.search(target, np.empty((0, 1)), rng)
+        return target.n_evaluations
+
+    # Two waves have 300 + 300 scouts, and four have 600 + 1,200 more.
+    assert 600 < cost(lambda x: -(x**2)) < 1000 < 2400 < cost(lambda x: np.log(1 - x**2))
 
 
 @cases("floor", [-inf, math.nan, -1e10, np.finfo(float).min])
@@ -212,6 +225,13 @@ def test_the_progress_bar(monkeypatch, progress, shown):
 def test_a_bar_is_left_out_if_tqdm_is_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm", None)
     assert len(ers.sample(standard, 10, key=0, progress=True).samples) == 10
+
+
+def test_the_examples_of_the_manual():
+    page, scope = (Path(__file__).parents[1] / "docs/using.md").read_text("utf-8"), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), scope)
+    assert_near(scope["gamma"].log_normalizer, 0, scope["gamma"].log_normalizer_error)
+    assert scope["run"].acceptance_rate > 0.5
 
 
 # ---- The user's function means what it says ----

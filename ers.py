@@ -68,13 +68,13 @@ EPSILON = 0.01  # Algorithm 2's ε
 EM_STEPS = 20  # 0 turns EM off
 VARIANCE_RANGE = 1e6  # in EM, the points' variance is at most this many times a component's
 FIT_POINTS = 8192  # cached points in one fit by EM
-STEP_POINTS = 1024  # cached points in one gradient step, and twice as many if d > 1
+STEP_POINTS = 1024  # cached points in a gradient step; twice as many for the paper if d > 1
 MINIBATCHES = 64  # a refinement makes this many, and its steps use them in turn
 ADABELIEF_EPS = 1e-5  # this damps the late gradient steps
 MOST_ATTEMPTS = 10_000  # the limit on the attempts to find a point where f > 0
 TINY = 1e-100  # added where a zero would give 0 / 0
 FARTHEST = 1e100  # a bound beyond this counts as infinite; its square is still a float
-BATCH_GROWTH = 0.6  # Economy 1: a batch is at least this share of all earlier candidates
+BATCH_GROWTH = 0.4  # Economy 1: a batch is at least this share of all earlier candidates
 SHARPNESS = 100  # Economy 2: the loss is ℓ(100 α) / 100...
 SHARP_STEPS = 0.2  # ...and the learning rate is multiplied by this
 
@@ -108,8 +108,7 @@ def rejection_loop(
     batches: list[Batch] = []
     history: list[Round] = []
     n_accepted = n_drawn = 0
-    # Alg. 1, line 6.
-    while n_accepted < n:
+    while n_accepted < n:  # Alg. 1, line 6.
         # Alg. 1, lines 7-13.
         size = choose_batch_size(len(state.g.means), n, n_accepted, n_drawn, safeguards)
         state, batch = draw_and_accept(state, target, size, rng)
@@ -295,7 +294,7 @@ def refine(
 ) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
     # Liberty: each step sees a random minibatch of the cache, so that its cost does not grow.
-    size = STEP_POINTS * min(original.box.dim, 2)
+    size = STEP_POINTS * (1 if safeguards else min(original.box.dim, 2))
     rows = rng.integers(len(cache.points), size=(MINIBATCHES, size))
     # Alg. 3, line 4: `descend` only repeats `take_step`, and keeps g at each of the CHECKPOINTS.
     checkpoints = descend(original, take_rows(cache, rows), safeguards)
@@ -746,9 +745,10 @@ def check_run(target: Target, y: Array, history: list[Round], modes: list[Mode])
         check_draws(target.warp.to_x(y), target.domain, modes)
     # Far from the draws, +inf is only an overflow, which counts as zero density.
     candidates, log_f = target.visits.pop()  # Remove the last batch, to save memory.
-    near = Box(y.min(axis=0) - y.std(axis=0), y.max(axis=0) + y.std(axis=0)) if len(y) else None
-    if near and near.contains(candidates[log_f == inf]).any():
-        refuse("log_density is +inf beside the mass. Look for an overflow or a division by zero.")
+    if len(y) and inf in log_f:
+        near = Box(y.min(axis=0) - y.std(axis=0), y.max(axis=0) + y.std(axis=0))
+        if near.contains(candidates[log_f == inf]).any():
+            refuse("log_density is +inf beside the mass. Look for an overflow or a division by 0.")
     limit = PATIENCE + len(y) / (LEAST_RATE if target.warp else LEAST_PAPER_RATE)
     if sum(each.n_candidates for each in history) > limit or history[-1].log_bound > CEILING:
         refuse(
@@ -914,7 +914,7 @@ def minimize(loss: Function, x: Array, step: Array | float = 1, within: float = 
 # JAX compiles a function again for each new shape of its arguments, which takes far longer than
 # running it. So we give it mixtures in only a few sizes, and points in chunks of one size.
 
-BLOCK = 20  # components
+BLOCK = 8  # components
 CHUNK = 4096  # points. A large mixture gets fewer, as large arrays take longer for each value...
 MOST_VALUES = 128 * CHUNK  # ...so that K × d × points is at most this.
 COMPILED: dict[Hashable, Compilable] = {}  # Unlike `jax.jit`, this outlasts `jax.clear_caches`.
@@ -968,9 +968,9 @@ def run_at_points(formula: Compilable, g: Table, x: Array, block: int = BLOCK) -
 
 
 def descend(g: TruncatedMixture, minibatches: Batch, safeguards: bool) -> list[TruncatedMixture]:
-    """g at each checkpoint, from a compiled `repeat`."""
+    """g at each checkpoint, from `repeat`. That is slow to compile, so g gets more padding."""
     order = np.arange(max(CHECKPOINTS, default=0)) % len(minibatches.points)
-    arguments = add_padding(g, BLOCK), minibatches, order
+    arguments = add_padding(g, 2 * BLOCK + safeguards * len(DEFENSIVE_SCALES)), minibatches, order
     path = jax.device_get(compiled(repeat, *arguments, safeguards=safeguards)(*arguments))
     stops = [take_rows(path, n_steps - 1) for n_steps in CHECKPOINTS]
     return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in stops]  # unpadded

@@ -109,7 +109,7 @@ def test_a_batch_has_at_least_500_candidates(n_components, n, size):
 
 
 def test_with_safeguards_a_batch_grows_with_the_run():
-    assert ers.choose_batch_size(9, 10**6, 9000, 10_000, safeguards=True) == 6000
+    assert ers.choose_batch_size(9, 10**6, 9000, 10_000, safeguards=True) == 4000
 
 
 def test_both_triggers_of_a_refit_and_no_refit_after_the_last_draw(monkeypatch):

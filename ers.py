@@ -729,10 +729,10 @@ def check_search(target: Target, maxima: list[Mode]) -> None:
     is_rugged = len(maxima) > FEW_MAXIMA and np.ptp([mode.log_f for mode in maxima]) > UNEVEN
     if np.max(abs(main.peak) + main.widths) > LARGEST:
         refuse(NO_INTEGRAL)
-    if main.log_f < FLOOR or (is_flat and main.log_f < UNDERFLOW[1]):
-        refuse("We found only a very low floor. Use -inf for zero density, and give hints.")
     if target.has_zeros and UNDERFLOW[0] < log_f.min() and main.log_f < UNDERFLOW[1]:
         refuse("f seems to underflow. Add the logs of its factors; do not multiply them.")
+    if main.log_f < FLOOR or (is_flat and main.log_f < UNDERFLOW[1]):
+        refuse("We found only a very low floor. Use -inf for zero density, and give hints.")
     if is_flat and not np.isfinite(target.box).all():
         refuse("f is flat, so no slope would lead us to another piece of it. Give low and high.")
     if is_rugged or len(maxima) > MOST_MAXIMA:

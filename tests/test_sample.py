@@ -129,7 +129,7 @@ def test_a_long_run_has_few_rounds():
         (lambda x: jnp.where(abs(x) < 3, 0.0, -inf), {}, "flat.*Give low and high"),
         (lambda x: jnp.where(abs(x - 0.3) < 1e-9, 0.0, -1e4), {"low": 0, "high": 1}, "floor"),
         (lambda x: np.log(np.exp(-741 - x**2 / 2)), {}, "underflow"),
-        (lambda x: jnp.log(jnp.exp(standard(x) - 690)), {"dim": 12}, "underflow"),
+        (lambda x: jnp.log(jnp.exp(-(x**2) / 2 - 115).prod()), {"dim": 6}, "underflow"),
         (lambda x: x * math.log(170) - math.log(math.gamma(x + 1)), {"low": 0}, "overflow"),
         (lambda x: 9 * jnp.cos(x) * jnp.cos(x / 7), {"low": 0, "high": 300}, "many maxima"),
         (lambda x: -0.95 * jnp.log1p(-x), {"low": 0, "high": 1}, "than float64 resolves"),

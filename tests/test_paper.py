@@ -116,9 +116,9 @@ UNIMODAL = {
 @cases("name", UNIMODAL)
 def test_all_the_climbs_reach_the_one_mode(name, n_seeds):
     log_density, low, mode = UNIMODAL[name]
-    target = target_of(jax.jit(log_density), low)
+    compiled = jax.jit(log_density)
     for key in range(n_seeds):
-        g = ers.initialize(target, np.random.default_rng(key))
+        g = ers.initialize(target_of(compiled, low), np.random.default_rng(key))
         assert g.means.shape == (1, 1)
         assert g.means[0, 0] == pytest.approx(mode, abs=min(ers.EPSILON, mode / 10 or inf))
 

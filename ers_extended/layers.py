@@ -26,7 +26,6 @@ from ers import (
     add_padding,
     join_rows,
     kmeans_plus_plus,
-    run_at_points,
     take_rows,
 )
 from ers_extended.config import Config
@@ -139,7 +138,7 @@ def fit_in_warp(x: Array, warp: Warp, n_components: int, rng: Generator) -> Warp
             totals, centre + unit * means, covariances * np.outer(unit, unit)
         )
         # The E-step.
-        log_components = run_at_points(Gaussians.log_components, mixture, y, mixture.padded_size())
+        log_components = mixture.log_components_at(y)
         responsibilities = special.softmax(log_components, axis=0)
     return Warped(warp, mixture)
 
@@ -245,9 +244,7 @@ def copy_components(g: Warped, x: Array, log_heights: Array | None = None) -> Wa
     Given `log_heights`, each copy is narrowed or widened until its own density peaks at that value.
     """
     y, log_jacobian = g.warp.forward(x)
-    densest = run_at_points(Gaussians.log_components, g.mixture, y, g.mixture.padded_size()).argmax(
-        axis=0
-    )
+    densest = g.mixture.log_components_at(y).argmax(axis=0)
     whiteners = np.asarray(g.mixture.whiteners)[densest]
     if log_heights is not None:
         log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * pi)).logabsdet

@@ -131,6 +131,10 @@ class Gaussians(NamedTuple):
     def log_mixture(self, y: JaxArray) -> jax.Array:
         return jax.nn.logsumexp(self.log_components(y), axis=0)
 
+    def log_components_at(self, y: Array) -> Array:
+        """A compiled `log_components`."""
+        return run_at_points(Gaussians.log_components, self, y, self.padded_size())
+
     def log_prob(self, y: Array) -> Array:
         return run_at_points(Gaussians.log_mixture, self, y, self.padded_size())
 

@@ -11,7 +11,7 @@ that changes the loop, so read stack.py first, and then `stacked_loop` in loop.p
     loop.py        Algorithm 1, on the stack                           11 and 12
 
 The other files are support: `sample` with its arguments and result, the calls of the user's
-function, the checks that stop a run or give a warning, and `load`. We use eight words of our own.
+function, the checks that refuse a run, and `load`. We use eight words of our own.
 
     stack    The envelope G = Σ λ g: a sum of proposals g, each with a mass λ.
     layer    What one round lays on top of the stack. Its mass is its mean number of candidates.
@@ -24,10 +24,9 @@ function, the checks that stop a run or give a warning, and `load`. We use eight
 """
 
 from ers import SamplingError, __version__
-from ers_extended.checks import SamplingWarning
 from ers_extended.config import Config
 from ers_extended.result import Result
 from ers_extended.sampler import sample
 from ers_extended.stored import load
 
-__all__ = ["Config", "Result", "SamplingError", "SamplingWarning", "__version__", "load", "sample"]
+__all__ = ["Config", "Result", "SamplingError", "__version__", "load", "sample"]

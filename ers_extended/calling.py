@@ -20,7 +20,6 @@ from ers import (
     Box,
     JaxArray,
     LogDensity,
-    SamplingError,
     Shape,
     enable_x64,
     is_nan_in_numpy,
@@ -29,7 +28,7 @@ from ers import (
 )
 from ers_extended.checks import NEARLY_FARTHEST, precision_of
 from ers_extended.jax_state import drop_stale_copies
-from ers_extended.target import interior
+from ers_extended.target import UnfinishedError, interior
 
 AT_ONCE = 64  # f works on at most this many points at a time, which limits its memory.
 CALL_SIZES = (4096, AT_ONCE, 1)  # A compiled function gets batches of only these sizes.
@@ -39,7 +38,7 @@ CHECKED_POINTS = 3  # in a batch, besides its highest point
 NUDGE = 1e-9  # the relative step from a point where f is infinite to one beside it
 AGREEMENT = 1e-3  # Two values of log f agree if they are within this plus their rounding...
 ROUNDING_FLOATS = 32  # ...which is this many floats...
-ROUNDING_SHARE = 1e-5  # ...and this share of the values' range, in case f uses float32 inside.
+ROUNDING_SHARE = 1e-5  # ...and this share of their spread, in case f uses float32 inside.
 NOISE_DEPTH = 12  # This far below the highest log f, terms that cancel may make two calls differ.
 COMPILED_DEPTH = 50  # A compiled version must agree farther down, as to drop it costs only time.
 
@@ -73,16 +72,26 @@ class WronglyCompiled(Exception):
     """The compiled function disagrees with a plain call."""
 
 
+def hidden_rounding(log_f: Array) -> float:
+    """How much float32 inside the function may have changed these values.
+
+    Far from the mass, log f is huge and widely spread, and so is its rounding. Near the mass most
+    values are close to the top. There we allow next to nothing, however large |log f| is.
+    """
+    finite = log_f[log_f > -inf]
+    top, median = finite.max(), np.quantile(finite, 0.5, method="lower")
+    return ROUNDING_SHARE * min(top - median, abs(top))
+
+
 def values_agree(first: Array, second: Array, depth: float) -> bool:
     """Whether two evaluations of log f differ only by rounding, or over `depth` below the top."""
     both = np.array([first, second])
-    finite = both[both > -inf]
-    if not finite.size:
+    top = both.max()
+    if top == -inf:
         return True
-    top = finite.max()
-    rounding = ROUNDING_FLOATS * np.spacing(precision_of(finite)(abs(top)))
-    rounding += ROUNDING_SHARE * min(np.ptp(finite), abs(top))
-    return np.ptp(both.clip(min=top - depth), axis=0).max() <= AGREEMENT + rounding
+    floats = ROUNDING_FLOATS * np.spacing(precision_of(both[both > -inf])(abs(top)))
+    tolerance = AGREEMENT + floats + hidden_rounding(both)
+    return np.ptp(both.clip(min=top - tolerance - depth), axis=0).max() <= tolerance
 
 
 def describe_call(x: Array) -> str:
@@ -108,6 +117,7 @@ class UserFunction:
     budget: int
     patience: int
     n_evaluations: int = 0
+    has_zeros: bool = False
     infinite_points: list[Array] = field(default_factory=list)
     compiled_f: LogDensity | None = None
     why_not_compiled: str = ""
@@ -129,6 +139,7 @@ class UserFunction:
         self.infinite_points.extend(infinite[beside == inf])
         log_f = np.full(len(points), -inf)
         log_f[inside] = finite_or_zero_density(values)
+        self.has_zeros |= -inf in log_f[inside]
         if self.checks_left and len(x) >= CHECKED_SIZE:
             self.check_against_plain_calls(x, log_f[inside])
         return log_f
@@ -150,9 +161,10 @@ class UserFunction:
     def call(self, f: LogDensity, x: Array) -> Array:
         """One counted call of the function, plain or compiled, on a batch (m, d)."""
         if self.n_evaluations + len(x) > self.budget:
-            raise SamplingError(
-                f"The run reached max_evaluations = {self.budget:,}. Raise that limit, or look for "
-                "a pole that is not on a bound. Any draws so far are in this error's result."
+            raise UnfinishedError(
+                f"The run had not settled when it reached max_evaluations = {self.budget:,}. Raise "
+                "that limit, or look for a pole that is not on a bound. Any draws so far are in "
+                "this error's result."
             )
         self.n_evaluations += len(x)
         try:
@@ -206,7 +218,8 @@ class UserFunction:
         all_zero = log_f.max() == -inf
         others = np.linspace(0, len(x) - 1, AT_ONCE if all_zero else CHECKED_POINTS, dtype=int)
         rows = np.append(log_f.argmax(), others)
-        if not all_zero:
+        # A check proves little if it has to allow for much rounding, so it does not count.
+        if not all_zero and hidden_rounding(log_f[rows]) < AGREEMENT:
             self.checks_left -= 1
         depth = COMPILED_DEPTH if self.style is CallStyle.COMPILED else NOISE_DEPTH
         if values_agree(log_f[rows], finite_or_zero_density(self.call_one_by_one(x[rows])), depth):

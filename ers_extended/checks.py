@@ -1,4 +1,4 @@
-"""Checks for trouble. They change no draw, but they stop a run or give a warning."""
+"""Checks for trouble. They change no draw, but they stop a run, or refuse it at its end."""
 
 from collections.abc import Iterator
 from math import inf
@@ -7,25 +7,21 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import spatial, special
 
-from ers import Array, Box, SamplingError
+from ers import UNDERFLOW, Array, Box, SamplingError
 from ers_extended.proposals import Warp
 from ers_extended.search import Findings, is_only_a_floor, log_barrier, smallest_width
 from ers_extended.stack import Run, Stack, log_envelope, rescale
 from ers_extended.target import IMPROPER, Target, interior
 
-UNRESOLVED_SHARE = 2.5e-4  # We warn if more of the mass lies where float64 cannot place it...
-HOPELESS_SHARE = 0.1  # ...and raise an error if this much lies in the last digits of one peak.
+UNRESOLVED_SHARE = 2.5e-4  # We refuse f if more of its mass lies where float64 cannot place it...
+HOPELESS_SHARE = 0.1  # ...and do so at once if this much lies in the last digits of one peak.
 RUNAWAY_SHARE = 0.25  # A density seems improper if this share of its mass is...
 RUNAWAY_WIDTHS = 1e12  # ...this many widths from its main mode...
 RUNAWAY_DISTANCE = 1e50  # ...or beyond this distance, or within its reciprocal of a bound.
 FAR_OUT = 3  # Mass this many times as far out as a mode may be rounding noise. We then suggest...
 SAFE_WIDTHS = 1e6  # ...bounds halfway to that mass, but at most this many widths from the mode.
 NEARLY_FARTHEST = 1e90
-COARSE = 0.01  # We warn if one float is more than this in log f, or in widths of the main mode.
-
-
-class SamplingWarning(UserWarning):
-    """The run ended with evidence against its own draws."""
+COARSE = 0.01  # One float may be at most this in log f, and in widths of the main mode.
 
 
 def runaway_error(x: Array, centre: Array, width: Array, box: Box) -> SamplingError:
@@ -41,8 +37,19 @@ def runaway_error(x: Array, centre: Array, width: Array, box: Box) -> SamplingEr
     return SamplingError(message + IMPROPER)
 
 
-def search_warnings(findings: Findings, box: Box) -> Iterator[str]:
-    """Reasons to doubt the search. A peak that holds its mass in its last digits is an error."""
+def check_underflow(target: Target, findings: Findings) -> None:
+    """Refuse f if its top is so near the least float that its tails have been rounded to zero."""
+    least, highest = UNDERFLOW
+    log_f = np.append(findings.seen.log_f, target(findings.modes[0].peak[None]))
+    if target.has_zeros and least < log_f.min() and log_f.max() < highest:
+        raise SamplingError(
+            "The density seems to underflow, so its tails are lost. Add the logs of its factors; "
+            "do not multiply them. If you do that already, add a constant to bring log f near 0."
+        )
+
+
+def search_reasons(findings: Findings, box: Box) -> Iterator[str]:
+    """Evidence that the search missed mass. A peak with its mass in its last digits stops a run."""
     if not findings.finished:
         yield (
             "The search reached its limit while it was still finding new maxima, so it may have "
@@ -125,8 +132,8 @@ def precision_of(log_f: Array) -> type[np.float32] | type[np.float64]:
     return np.float32 if is_single else np.float64
 
 
-def final_warnings(box: Box, run: Run, first_layer: Stack, warp: Warp) -> Iterator[str]:
-    """Evidence against the draws of a run that has ended. A run that resumes it inherits this."""
+def final_reasons(box: Box, run: Run, first_layer: Stack, warp: Warp) -> Iterator[str]:
+    """Evidence against the draws of a run that has ended."""
     log_f = run.cache.log_f
     if run.checks_passed and not any(run.checks_passed):
         yield (

@@ -270,7 +270,7 @@ def cover_with(g: Warped, residual: Residual, most_patches: int) -> Layer:
 
 # Departure 9: probes, once a new point has been far above the envelope.
 # A tight stack stays close to the points seen, and seldom draws beyond the last of them. So it can
-# lose the far end of a curved ridge with no warning. We detect this case when a new point is so far
+# lose the far end of a curved ridge in silence. We detect this case when a new point is so far
 # above the envelope that most of the draws have to wait. From then on each layer has probes: wide
 # Gaussians around its patches, and around the outermost points that matter. Their candidates that
 # land on the ridge are the outermost points of the next round, so the stack walks along the ridge.
@@ -343,7 +343,9 @@ def make_plan(run: Run, n_draws: float, is_long: bool, config: Config) -> Plan:
     return Plan(log_time, residual, most_mass, tolerance, restart)
 
 
-def best_cover(g: Warped, plan: Plan, box: Box, config: Config, rng: Generator) -> Layer:
+def best_cover(
+    g: Warped, first: Warped, plan: Plan, box: Box, config: Config, rng: Generator
+) -> Layer:
     """As Alg. 1, lines 15-24: cover the residual with g as it is, or refined, or with a new fit."""
     residual = plan.residual
     capacity = choose_capacity(g, config)
@@ -353,9 +355,13 @@ def best_cover(g: Warped, plan: Plan, box: Box, config: Config, rng: Generator) 
     if good_enough or len(residual.points) < FEW_POINTS:
         return current
     starts = [fit_residual(residual, box, capacity, rng), g]
+    # The first g has a component on every mode, which EM cannot match if the modes are many. So it
+    # is tried again if it has lost to a smaller fit, as it may after one unlucky refinement.
+    if g.mixture.count_components() < first.mixture.count_components():
+        starts.append(first)
     fits = [refine_on_residual(start, residual, capacity, config, rng) for start in starts]
     layers = [cover_with(fit, residual, most_patches) for fit in fits]
-    # If all three reach LARGEST_LOG_RATIO they tie, and `min` takes the first: the new fit.
+    # If they all reach LARGEST_LOG_RATIO they tie, and `min` takes the first: the new fit.
     return min([*layers, current], key=Layer.cost)
 
 
@@ -372,10 +378,10 @@ def share_to_lay(cost: float, ideal_cost: float, most_mass: float, tolerance: fl
 
 
 def design_layer(
-    run: Run, plan: Plan, previous: Layer, box: Box, config: Config, rng: Generator
+    run: Run, plan: Plan, previous: Layer, first: Warped, box: Box, config: Config, rng: Generator
 ) -> Layer:
     """The next layer: a fit g, with less mass if it is poor; its patches; and any probes."""
-    layer = best_cover(previous.g, plan, box, config, rng)
+    layer = best_cover(previous.g, first, plan, box, config, rng)
     share = share_to_lay(layer.cost(), plan.residual.mass(), plan.most_mass, plan.tolerance)
     layer = layer._replace(mass=layer.mass * share)
     # Departure 9: the probes' mass grows with the share of the arrivals that has to wait.

@@ -12,8 +12,9 @@ from ers_extended.checks import (
     POLE_ROUNDS,
     UNCOVERED_POLE,
     check_proper,
+    check_underflow,
     has_uncovered_pole,
-    search_warnings,
+    search_reasons,
 )
 from ers_extended.config import Config
 from ers_extended.layers import LONG_RUN, Layer, design_layer, make_plan
@@ -43,7 +44,7 @@ from ers_extended.stack import (
     scatter_points,
     total_mass,
 )
-from ers_extended.target import IMPROPER, Seen, Target, visit
+from ers_extended.target import IMPROPER, Seen, Target, UnfinishedError, visit
 
 # ---- The first layer ----
 
@@ -94,31 +95,31 @@ def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple[Warpe
 class Start(NamedTuple):
     """Where the loop begins: after a search, or where an earlier run ended."""
 
-    layer: Stack  # the first layer
+    layer: Stack  # a fresh run's first layer. The check for a pole takes it as a prediction of f.
     g: Warped  # the first proposal to be refined
     wide: Warped  # departure 4's wide components
     seen: Seen  # the first points of the cache
-    warnings: tuple[str, ...]  # from the search, and from earlier runs
-    n_drawn: int = 0  # by earlier runs
+    reasons: tuple[str, ...]  # to refuse the run at its end: from the search, and from earlier runs
+    n_drawn: int = 0  # by earlier runs, since the last one that ended in an exception
 
 
 def start_afresh(target: Target, hints: Array, config: Config, rng: Generator) -> Start:
     """As Alg. 1, line 1: search f, and make the first layer."""
     findings = search(target, hints, config, rng)
-    messages = tuple(search_warnings(findings, target.box))
+    check_underflow(target, findings)
+    reasons = tuple(search_reasons(findings, target.box))
     modes = drop_negligible(findings.modes, findings.modes[0])
     g, wide = first_proposals(target, modes, config.slots[1])
     extra = [points_on_rungs(findings.modes), points_on_diagonals(wide.warp, config.scouts, rng)]
     seen = join_rows([findings.seen, visit(target, np.concatenate(extra))])
     mass = (config.batch_size + MASS_PER_MODE * len(modes)) * target.box.dim
-    return Start({g: mass, wide: FIRST_WIDE_SHARE * mass}, g, wide, seen, messages)
+    return Start({g: mass, wide: FIRST_WIDE_SHARE * mass}, g, wide, seen, reasons)
 
 
 # ---- The loop ----
 
 LARGEST_PIECE = 1_000_000  # A larger layer is laid in pieces, to save memory.
 BUDGET_SHARE = 0.7  # The number of candidates is random, so we plan for this share of the budget.
-NEARLY_SPENT = 100  # With fewer evaluations left, a run ends as soon as it has the user's n draws.
 MOST_ROUNDS = 200
 
 
@@ -138,7 +139,7 @@ def split_into_pieces(top: Stack, target: Target) -> list[Stack]:
 
 
 def choose_goal(n: int, start: Start, config: Config) -> int:
-    """How many draws to make. Those of earlier runs count toward the least number."""
+    """How many draws to make. Those of earlier runs that succeeded count toward the least number."""
     return max(n, 1, config.min_draws - start.n_drawn)
 
 
@@ -150,7 +151,7 @@ def choose_goal(n: int, start: Start, config: Config) -> int:
 # the envelope. If that share is too large, the loop goes on and checks again.
 
 CHECK_SHARE = 0.05  # of the draws come from the first check. Each further one is twice as large.
-MOST_CHECKS = 4  # One check alone is noisy, so we warn only if this many fail.
+MOST_CHECKS = 4  # One check alone is noisy, so we refuse a run only if this many fail.
 INVISIBLE = 0.25  # A missing share below INVISIBLE / √n cannot be seen in n draws.
 
 
@@ -177,37 +178,29 @@ def lay_final_check(run: Run, target: Target, goal: int, rng: Generator) -> Run:
 
 
 def stacked_loop(
-    target: Target, start: Start, n: int, goal: int, config: Config, rng: Generator
+    target: Target, start: Start, to_lay: Stack, goal: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
-    """Algorithm 1 on the stack, until it holds `goal` draws. It yields the run after each layer."""
+    """Algorithm 1 on the stack, from the layer `to_lay` up to `goal` draws. It yields each new run."""
     run = empty_run(start.seen.points, start.seen.log_f)
-    to_lay = start.layer
     layer = Layer(start.g, mass=0)  # the latest design, which the next one starts from
     is_long = min(goal, target.budget) >= LONG_RUN
     rounds_with_pole = 0
 
-    for round_number in range(MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13: lay a layer.
         for piece in split_into_pieces(to_lay, target):
             run = lay(run, piece, target, rng)
             yield run
         check_proper(target, run, start.wide.warp)
 
-        # Departure 12: near the goal, test the envelope on new points. We skip this on the first
-        # layer. Only a resumed run can end there, unless `min_draws` is tiny. That layer is then a
-        # copy of an earlier stack, which had its own test if the earlier run finished.
-        while (
-            round_number > 0
-            and needs_final_check(run)
-            and run.n_draws() >= draws_before_check(run, goal)
-        ):
+        # Departure 12: near the goal, test the envelope on new points.
+        while needs_final_check(run) and run.n_draws() >= draws_before_check(run, goal):
             run = lay_final_check(run, target, goal, rng)
             yield run
             check_proper(target, run, start.wide.warp)
 
-        # Alg. 1, line 6: stop at the goal, or at the user's n if the budget is nearly spent.
-        nearly_spent = target.budget - target.n_evaluations < NEARLY_SPENT
-        if run.n_draws() >= (n if nearly_spent else goal):
+        # Alg. 1, line 6: stop at the goal.
+        if run.n_draws() >= goal:
             return
         # Give up if f has seemed for several rounds to have an uncovered pole.
         if total_mass(run.stack) > target.patience:
@@ -218,13 +211,13 @@ def stacked_loop(
         # Alg. 1, lines 15-24: otherwise, fit the next layer to what is still uncovered.
         n_draws = min(draws_before_check(run, goal), target.budget)
         plan = make_plan(run, n_draws, is_long, config)
-        layer = design_layer(run, plan, layer, target.box, config, rng)
+        layer = design_layer(run, plan, layer, start.g, target.box, config, rng)
         # Departure 4: the wide components have a small share of every layer.
         to_lay = {layer.merged(): layer.cost(), start.wide: config.wide_weight * layer.cost()}
         if plan.restart:
             run = empty_run(run.cache.points, run.cache.log_f)
 
-    raise SamplingError(
+    raise UnfinishedError(
         "The run is getting nowhere, as no proposal bounds the density. It may have too many modes "
         "or dimensions. Change the variables, or resume from this error's result."
     )

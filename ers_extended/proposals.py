@@ -112,6 +112,10 @@ class Gaussians(NamedTuple):
     whiteners: JaxArray  # W, (K, d, d): lower triangular, with a positive diagonal
     offsets: JaxArray  # b, (K, d)
 
+    def count_components(self) -> int:
+        """How many components there are, apart from padding."""
+        return int(np.isfinite(self.log_weights).sum())
+
     def padded_size(self) -> int:
         """The next size of mixture that we compile for: 4, 16, 32, 48 and so on."""
         if len(self.offsets) <= FEW_COMPONENTS:

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from importlib.util import find_spec
 from math import inf
 from zlib import crc32
@@ -38,15 +39,15 @@ from ers_extended.calling import (
     WronglyCompiled,
     values_agree,
 )
-from ers_extended.checks import SamplingWarning, final_warnings
+from ers_extended.checks import final_reasons
 from ers_extended.config import Config, check_config
 from ers_extended.jax_state import checked_float64, fresh_data
 from ers_extended.layers import LEARNING_DRAWS, LONG_RUN, choose_capacity
-from ers_extended.loop import Start, choose_goal, stacked_loop, start_afresh
+from ers_extended.loop import CHECK_SHARE, Start, choose_goal, stacked_loop, start_afresh
 from ers_extended.proposals import Warped
 from ers_extended.result import Result, Round, build_result, record_round
-from ers_extended.stack import rescale, total_mass
-from ers_extended.target import Target
+from ers_extended.stack import Stack, rescale, total_mass
+from ers_extended.target import Target, UnfinishedError
 
 KEPT_PROPOSALS = 24  # A run that resumes keeps this many of the heaviest, and the wide components.
 STANDARD_ERRORS = 6  # Two estimates of log Z that differ by this many contradict each other.
@@ -60,8 +61,8 @@ def keep_heaviest_components(g: Warped, most: int) -> Warped:
     return Warped(g.warp, kept._replace(log_weights=special.log_softmax(kept.log_weights)))
 
 
-def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
-    """Start with the earlier stack as one layer, if f still has the values that were cached."""
+def resume(target: Target, earlier: Result, n: int, config: Config) -> tuple[Start, Stack]:
+    """A start, and the earlier stack as a first layer, if f still has the cached values."""
     start = earlier._start
     x, log_f = start.seen
     # A Result keeps its worst covered points first. We compare a few from that half.
@@ -69,10 +70,11 @@ def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     same = values_agree(log_f[rows], target(x[rows]), NOISE_DEPTH)
     require("start", same, "a Result of the same log_density, with the same data")
 
-    # Lay enough to end at once, with three standard deviations to spare. But waste no more
-    # evaluations than the earlier run made. The acceptance rate is an estimate, and may exceed 1.
+    # Lay enough to reach the final check, with three standard deviations to spare. But waste no
+    # more evaluations than the earlier run made. The rate is an estimate, and may exceed 1.
     rate = np.exp(earlier.log_normalizer - earlier.log_bound)
-    enough = (n + 3 * np.sqrt(n) + 4) / rate
+    n_draws = (1 - CHECK_SHARE) * choose_goal(n, start, config)
+    enough = (n_draws + 3 * np.sqrt(n_draws) + 4) / rate
     affordable = earlier.n_evaluations / abs(1 - rate)
     # A long run lays the earlier stack only until it has learned f, and then restarts.
     mass = min(enough, affordable, 1.5 * LEARNING_DRAWS / rate if n >= LONG_RUN else inf)
@@ -84,7 +86,10 @@ def resume(target: Target, earlier: Result, n: int, config: Config) -> Start:
     if isinstance(heaviest[0], Warped):
         best = keep_heaviest_components(heaviest[0], choose_capacity(start.g, config))
         start = start._replace(g=best)
-    return start._replace(layer=layer)
+    # A stack that has not passed its checks may have patches all over a pole, and would hide it.
+    if start.n_drawn >= config.min_draws:
+        start = start._replace(layer=layer)
+    return start, layer
 
 
 def contradict(first: Result, second: Result) -> bool:
@@ -131,16 +136,17 @@ def sample(
         Whether the function maps a NumPy batch of m points to shape ``(m,)``. It is not traced.
     hints : sequence of points
         Places near mass. No search can promise every mode: one that is narrow, and far from
-        the origin and the other modes, may be missed with no warning unless it is hinted.
+        the origin and the other modes, may be missed in silence unless it is hinted.
     start : Result
-        Go on from an earlier run on the same density, with no new search and with new draws.
+        Go on from an earlier run on the same density, with no new search and with new draws. Any
+        evidence against that run's draws holds for this run too.
     max_evaluations : int
         The budget. By default it is 10**6 + 200 n, and a pole that cannot be covered stops a run
         early.
     progress : bool
         Whether to show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
     config : Config
-        The sampler's constants. Leave them alone, except for study or if a warning names one.
+        The sampler's constants. Leave them alone, except for study or if an error names one.
 
     Returns
     -------
@@ -150,12 +156,8 @@ def sample(
     Raises
     ------
     SamplingError
-        If the run cannot succeed. Its ``result`` has the draws so far. So has a KeyboardInterrupt.
-
-    Warns
-    -----
-    SamplingWarning
-        If there is evidence against the draws.
+        If the run cannot succeed, or if there is evidence against its draws. The error's ``result``
+        has the draws so far. So has a KeyboardInterrupt.
 
     Examples
     --------
@@ -212,17 +214,18 @@ def run_to_end(
     rng: Generator,
     progress: bool | None,
 ) -> Result:
-    """Start from an earlier Result or from hints, run the loop, and give any warnings."""
+    """Start from an earlier Result or from hints, run the loop, and return or refuse the draws."""
     latest = None  # the run and its history, which an interrupt must never see half updated
     try:
         if isinstance(beginning, Result):
-            start = resume(target, beginning, n, config)
+            start, first_layer = resume(target, beginning, n, config)
         else:
             start = start_afresh(target, beginning, config, rng)
+            first_layer = start.layer
         goal = choose_goal(n, start, config)
         history: tuple[Round, ...] = ()
         with open_bar(n, progress) as bar:
-            for run in stacked_loop(target, start, n, goal, config, rng):
+            for run in stacked_loop(target, start, first_layer, goal, config, rng):
                 history += (record_round(run, target),)
                 latest = run, history
                 if bar is not None:
@@ -232,22 +235,44 @@ def run_to_end(
                     )
                     bar.update(min(n_draws, n) - bar.n)
     except (SamplingError, KeyboardInterrupt, MemoryError, jax.errors.JaxRuntimeError) as error:
-        so_far = build_result(*latest, target, n, start) if latest else None
+        is_evidence = isinstance(error, SamplingError) and not isinstance(error, UnfinishedError)
+        reasons = [str(error)] if is_evidence else []
+        so_far = mark_failed(build_result(*latest, target, n, start), reasons) if latest else None
         error.result = so_far  # type: ignore[union-attr]  # Only our own error declares it.
         raise
 
-    # A resumed run may be too short to see a fault, so it inherits warnings. `dict` drops repeats.
-    new_warnings = final_warnings(target.box, run, start.layer, start.wide.warp)
-    messages = list(dict.fromkeys([*start.warnings, *new_warnings]))
-    result = build_result(run, history, target, n, start._replace(warnings=tuple(messages)))
-    if run.n_draws() < goal:
-        messages.append("The envelope had not settled when max_evaluations ran out. Raise it.")
-    if isinstance(beginning, Result) and contradict(beginning, result):
-        messages.append(
-            f"log_normalizer was {beginning.log_normalizer:.4f} in the earlier run, and is now "
+    result = build_result(run, history, target, n, start)
+    reasons = list(final_reasons(target.box, run, start.layer, start.wide.warp))
+    check_result(result, reasons, beginning if isinstance(beginning, Result) else None)
+    return result
+
+
+def mark_failed(result: Result, reasons: list[str]) -> Result:
+    """The result for an exception to carry. A run that resumes it is refused for these reasons.
+
+    Even with none, that run must make `min_draws` draws of its own, and pass a fresh run's checks.
+    """
+    kept = tuple(dict.fromkeys([*result._start.reasons, *reasons]))  # `dict` drops repeats.
+    return replace(result, _start=result._start._replace(reasons=kept, n_drawn=0))
+
+
+def check_result(result: Result, reasons: list[str], earlier: Result | None) -> None:
+    """Refuse a run for these reasons, for those of its start, or for contradicting the earlier."""
+    about_earlier = []
+    if earlier and contradict(earlier, result):
+        contradiction = (
+            f"log_normalizer was {earlier.log_normalizer:.4f} in the earlier run, and is now "
             f"{result.log_normalizer:.4f}. The run with the lower value missed some of the mass, "
             "so do not use its draws."
         )
-    for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=4)
-    return result
+        if result.log_normalizer < earlier.log_normalizer:
+            reasons = [*reasons, contradiction]
+        else:
+            about_earlier.append(contradiction)
+    if earlier and earlier._start.reasons:
+        about_earlier.append("The earlier run was in doubt already, so try again without start.")
+    failed = mark_failed(result, reasons)
+    if messages := [*failed._start.reasons, *about_earlier]:
+        error = SamplingError("\n".join(messages))
+        error.result = failed
+        raise error

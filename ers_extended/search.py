@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from numpy.random import Generator
 from scipy import optimize, spatial, special
 
-from ers import Array, Box, SamplingError, join_rows
+from ers import HORIZON, Array, Box, SamplingError, join_rows
 from ers_extended.config import Config
 from ers_extended.target import NEAREST, Seen, Target, visit
 
@@ -149,6 +149,7 @@ def points_on_rungs(modes: list[Mode]) -> Array:
 
 MEDIAN_DISTANCE = 8  # of a scout from its centre
 DISTANCE_POWER = 0.9  # The distances are log-logistic. With this power, half lie between 3 and 20.
+NEAREST_FAR, FARTHEST_FAR = 30, 1e5  # Far scouts are spread evenly in log-distance between these.
 WRAP_SHARE = 0.25  # A scout that overshoots a compact axis by less than this share of it wraps.
 FIRST_ATTEMPTS = 11  # to find a point where f > 0...
 SCATTER_GROWTH = 1.5  # ...each with this much more spread in the log of the scouts' distances...
@@ -170,13 +171,17 @@ def lattice(size: int, dim: int, rng: Generator) -> Array:
     return (rng.random(dim) + np.outer(range(size), steps)) % 1
 
 
-def radial_offsets(size: int, dim: int, rng: Generator) -> Array:
-    """Offsets (size, d) in all directions. Most are a few units long, and some are thousands."""
+def directions_and_quantiles(size: int, dim: int, rng: Generator) -> tuple[Array, Array]:
+    """Unit vectors (size, d), each with a number (size, 1) in (0, 1). Both are evenly spread."""
     normal = special.ndtri(lattice(size, dim, rng))
     lengths = norm(normal, axis=1, keepdims=True)
-    quantiles = special.chdtr(dim, lengths**2)  # of those lengths, so uniform on (0, 1)
-    distances = MEDIAN_DISTANCE * (quantiles / (1 - quantiles)) ** DISTANCE_POWER
-    return normal / lengths * distances
+    return normal / lengths, special.chdtr(dim, lengths**2)
+
+
+def radial_offsets(size: int, dim: int, rng: Generator) -> Array:
+    """Offsets (size, d) in all directions. Most are a few units long, and some are hundreds."""
+    directions, quantiles = directions_and_quantiles(size, dim, rng)
+    return directions * MEDIAN_DISTANCE * (quantiles / (1 - quantiles)) ** DISTANCE_POWER
 
 
 def broad_scouts(
@@ -210,6 +215,17 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     return np.where(wraps, x - span * np.sign(past), x)
 
 
+def far_scouts(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
+    """`size` scouts far from a mode, in its own widths, and as many far from the origin.
+
+    They can be sparse, as a scout needs only to feel the slope of a distant mode.
+    """
+    directions, quantiles = directions_and_quantiles(size, box.dim, rng)
+    offsets = directions * NEAREST_FAR * (FARTHEST_FAR / NEAREST_FAR) ** quantiles
+    # The signs differ, so that the two sets do not repeat each other if the mode is at 0.
+    return np.vstack([mode.peak + mode.scale * offsets, np.clip(0, *box) - offsets])
+
+
 def is_only_a_floor(log_f: Array) -> bool:
     """Whether there are no values, or the highest are flat and so low that they may mean -inf."""
     top = log_f.max(initial=-inf)
@@ -230,7 +246,8 @@ def find_density(target: Target, hints: Array, size: int, least_even: int, rng: 
     if all(seen.log_f < -ABSURD):
         raise SamplingError(
             "The search found no positive density, near the origin or far from it. "
-            "Check the formula for -inf, +inf or NaN, and give hints or tighter bounds."
+            "Check the formula for -inf, +inf, NaN or a product that underflows, and give hints "
+            "or tighter bounds."
         )
     return seen
 
@@ -267,6 +284,11 @@ def drop_negligible(modes: list[Mode], heaviest: Mode) -> list[Mode]:
 
 def add_mode(target: Target, mode: Mode, modes: list[Mode]) -> bool:
     """Insert a mode into the list, heaviest first, if it is new. Return whether it matters."""
+    # A fit with flat priors often has a very low plateau far out, which a climb follows to the end
+    # of float64. As ers.py does, we ignore it if only its volume beyond HORIZON makes it heavy.
+    log_excess = np.log(mode.scale / HORIZON).clip(min=0).sum()
+    if modes and log_excess > 0 and mode.log_mass - log_excess < modes[0].log_mass - NEGLIGIBLE:
+        return False
     depth = widths_apart = inf
     if known := nearest_mode(modes, mode.peak):
         widths_apart = max(abs(mode.peak - known.peak) / np.minimum(mode.scale, known.scale))
@@ -335,6 +357,7 @@ def climb_from_scouts(
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
+BLIND_EFFORT = 100  # If f has zeros, the least evaluations for each axis and each of `scouts`.
 MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
@@ -360,8 +383,8 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     # heights need a second wave, as the first looks only near the modes that we know.
     uneven = len(modes) > MANY_MODES and np.ptp([mode.top for mode in modes]) > SEPARATION
     # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
-    # open domain they must cover all directions, which costs nothing on a line, and more with d.
-    hits_needed = PLATEAU_HITS if np.isfinite(box).all() else 2 * PLATEAU_HITS * (box.dim - 1)
+    # open domain they must cover all distances and directions, which takes more of them.
+    hits_needed = PLATEAU_HITS * (1 if np.isfinite(box).all() else 2 * max(box.dim - 1, 1))
     n_on_top = int(np.sum(seen.log_f == seen.log_f.max()))
     sparse_plateau = 1 + FLAT_SHARE * len(seen.log_f) < n_on_top < hits_needed
     return rugged or (uneven and wave == 0) or sparse_plateau
@@ -386,6 +409,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         centres = drop_negligible(found, modes[0]) or modes[:1]
         n_each = max(LOCAL_WAVE * size // len(centres), LOCAL_SCOUTS * box.dim)
         scouts = [scouts_around(mode, box, n_each, rng) for mode in centres]
+        scouts.append(far_scouts(modes[0], box, size, rng))
         # From the second wave on, look everywhere again too, with twice as many scouts each time.
         if wave > 0:
             n_broad = min(size * 2**wave, LARGEST_WAVE * config.scouts)
@@ -399,7 +423,11 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         if target.n_evaluations > budget:
             return Findings(modes, seen, finished=False)
         too_early = target.n_evaluations < least_effort
-        if not found and not (too_early and needs_more_scouts(modes, seen, box, wave)):
+        # No slope leads across a region where f = 0, so a small wave says little of what is beyond.
+        is_blind = (
+            target.has_zeros and target.n_evaluations < BLIND_EFFORT * config.scouts * box.dim
+        )
+        if not (found or is_blind or (too_early and needs_more_scouts(modes, seen, box, wave))):
             break
     # The last wave should have found nothing, unless the user asked for no waves.
     return Findings(modes, seen, finished=not found or config.waves == 0)

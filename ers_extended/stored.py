@@ -198,11 +198,12 @@ class Cache(NamedTuple):
     log_importance: Array  # (m,)
 
 
-def start_from_cache(cache: Cache, proposal: Proposal, warnings: tuple[str, ...]) -> Start:
+def start_from_cache(cache: Cache, proposal: Proposal, reasons: tuple[str, ...]) -> Start:
     """A Start for formats 1 and 2. Their g cannot be refined, so the wide components stand in."""
     scale = next(g.frame.scale for g in proposal._stack if isinstance(g, Sheared))
     wide = wide_components(proposal.box, cache.points[cache.log_f.argmax()], scale)
-    return Start({}, wide, wide, Seen(cache.points, cache.log_f), warnings, len(cache.points))
+    seen = Seen(cache.points, cache.log_f)
+    return Start(proposal._stack, wide, wide, seen, reasons, len(cache.points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,10 +216,13 @@ class OldResult(Result):
     def __setstate__(self, state: PickledState) -> None:
         state = {"calls": "not recorded", **state}  # Format 1 has neither `calls` nor `_doubts`.
         if "_cache" in state:
-            warnings = state.pop("_doubts", ())
-            state["_start"] = start_from_cache(state.pop("_cache"), state["proposal"], warnings)
+            reasons = state.pop("_doubts", ())
+            state["_start"] = start_from_cache(state.pop("_cache"), state["proposal"], reasons)
         elif start := state["_start"]:
             state["_start"] = start._replace(layer=dict(start.layer))
+        # Old formats do not say if a run ended in an exception. One that did had no draw to spare.
+        if state["_start"] and len(state["samples"]) == state["history"][-1].n_accepted:
+            state["_start"] = state["_start"]._replace(n_drawn=0)
         vars(self).update(state)
 
 

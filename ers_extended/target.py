@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ers import FARTHEST, Array, Box, take_rows
+from ers import FARTHEST, Array, Box, SamplingError, take_rows
 
 NEAREST = 1e-100  # We evaluate f no nearer to a bound than this, and no farther out than FARTHEST.
 IMPROPER = (
@@ -15,6 +15,10 @@ IMPROPER = (
 )
 
 
+class UnfinishedError(SamplingError):
+    """The run has used up its effort. That is no evidence against f, so resuming it may succeed."""
+
+
 class Target(Protocol):
     """What the sampler needs of the user's function. `UserFunction` in calling.py provides it."""
 
@@ -22,6 +26,7 @@ class Target(Protocol):
     n_evaluations: int  # so far
     budget: int  # the most evaluations: a call that would pass it raises an error
     patience: int  # after this many candidates, a run may be stopped for a pole
+    has_zeros: bool  # whether f was 0 at any point in the box
     infinite_points: list[Array]  # where the function gave +inf, until `check_proper` reads them
 
     def __call__(self, points: Array) -> Array:

@@ -55,7 +55,7 @@ def measure(
     max_evaluations: int | None = None,
 ) -> Measurement:
     """Run ers_extended.sample once. A run that raises is judged by the draws that it had made."""
-    from ers_extended import Config, Result, SamplingError, SamplingWarning, sample
+    from ers_extended import Config, Result, SamplingError, sample
 
     options = {"key": key, "progress": False, "config": config or Config(), **benchmark.domain}
     raised = False

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended import Config, SamplingError, sample
 from ers_extended.loop import lay_final_check
 from ers_extended.proposals import Warp, Warped, mixture_from_covariances
 from ers_extended.search import climb
@@ -55,8 +55,9 @@ def test_a_heavy_tail_beside_a_bound_is_not_taken_for_a_pole(float64):
 
 
 def test_a_false_tail_from_cancellation_is_named():
+    # A short run may never meet the false tail, and is then right.
     with pytest.raises(SamplingError, match=r"cancel.*tighter bounds.*stable formula"):
-        sample(lambda x: np.log(np.log(1 + 1 / x) - 1 / (1 + x)), 4000, key=0, low=0)
+        sample(lambda x: np.log(np.log(1 + 1 / x) - 1 / (1 + x)), 10**5, key=0, low=0)
 
 
 @slow
@@ -72,7 +73,7 @@ def test_a_pole_along_a_diagonal_is_called_a_pole():
     def log_density(x):
         return -np.log(abs(x[:, 0] - x[:, 1])) / 2
 
-    with pytest.raises((SamplingError, SamplingWarning), match="pole along a") as caught:
+    with pytest.raises(SamplingError, match="pole along a") as caught:
         sample(log_density, 5000, key=0, dim=2, low=0, high=1, vectorized=True)
     assert "sign" not in str(caught.value)
 
@@ -97,20 +98,14 @@ def test_the_final_check_sees_mass_that_the_cache_does_not(float64, rng, excess,
 
 @slow
 @cases("key", range(4))
-def test_a_comb_of_countless_peaks_is_right_or_loud(key):
+def test_a_comb_of_countless_peaks_is_right_or_refused(key):
     def log_density(x):
         return np.log(0.1 + np.exp(50 * (np.cos(math.tau * x) - 1)))
 
     try:
         result = sample(log_density, 4000, key=key, low=0, high=20_000, vectorized=True)
-    except SamplingWarning as warning:
-        assert "above the envelope" in str(warning) or "new maxima" in str(warning)
+    except SamplingError as error:
+        assert "above the envelope" in str(error) or "new maxima" in str(error)
     else:
         exact = math.log(20_000 * (0.1 + special.i0e(50)))
         assert_near(result.log_normalizer, exact, result.log_normalizer_error)
-
-
-def test_a_run_warns_when_every_check_fails(monkeypatch):
-    monkeypatch.setattr("ers_extended.loop.INVISIBLE", -1)
-    with pytest.warns(SamplingWarning, match="above the envelope"):
-        sample(lambda x: -abs(x), 4000, key=0, vectorized=True)

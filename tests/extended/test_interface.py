@@ -209,6 +209,16 @@ def test_start_is_refused_when_the_data_have_changed(offset):
         sample(log_density, 100, key=0, start=first)
 
 
+@cases("shift", [1e-3, 2])
+def test_start_is_refused_for_other_data_when_the_log_likelihood_is_huge(shift):
+    def of_data_with_mean(mean):  # Ten million normal data, through their sufficient statistics.
+        return lambda x: -1e7 * (1.42 + (x - mean) ** 2 / 2)
+
+    first = sample(of_data_with_mean(0), 100, key=0)
+    with pytest.raises(ValueError, match="same data"):
+        sample(of_data_with_mean(shift), 100, key=0, start=first)
+
+
 def test_a_chain_of_runs_with_one_key_repeats_no_draw(normal_run):
     chain = [normal_run]
     for _ in range(3):

@@ -106,8 +106,22 @@ def test_a_residual_far_from_g_gets_a_new_fit_though_few_of_its_points_have_weig
     log_weights = np.where(np.arange(200) < n_weighted, math.log(4000 / 7), -inf)
     residual = Residual(x, math.log(4000) + stats.norm.logpdf(x[:, 0], 500), log_weights)
     plan = Plan(0, residual, most_mass=inf, tolerance=100, restart=False)
-    layer = best_cover(normal(0, 1), plan, box_of(), Config(grow=False), rng)
+    layer = best_cover(normal(0, 1), normal(0, 1), plan, box_of(), Config(grow=False), rng)
     assert layer.cost() == pytest.approx(4000, rel=0.2)
+
+
+def test_the_mixture_of_the_search_is_tried_again_after_a_smaller_fit_has_replaced_it(rng):
+    peaks = 10.0 * np.arange(12)[:, None]
+    first = normal(0, 1)
+    first.mixture = mixture_from_covariances(
+        np.ones(12), first.warp.forward(peaks)[0], np.ones((12, 1, 1)) / first.warp.scale**2
+    )
+    x = first.draw(120, rng)  # These are too few for EM to be given 12 components.
+    residual = Residual(x, math.log(4000) + first.log_prob(x), np.full(120, math.log(4000 / 120)))
+    plan = Plan(0, residual, most_mass=inf, tolerance=100, restart=False)
+    layer = best_cover(normal(55, 40), first, plan, box_of(), Config(grow=False), rng)
+    assert layer.g.mixture.count_components() == 12
+    assert layer.cost() < 4200
 
 
 def test_a_fit_takes_the_warp_that_straightens_its_ridge(rng):

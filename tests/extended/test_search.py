@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended import Config, SamplingError, sample
 from ers_extended.arguments import read_hints
 from ers_extended.search import (
     Mode,
@@ -104,6 +104,30 @@ def test_the_bumps_of_a_kernel_estimate_do_not_crowd_out_its_outliers(key):
         assert_count((abs(x - outlier) < 40).sum(), 8000, 1 / special.ndtr(data / 4).sum())
 
 
+@cases("key", range(4))
+@cases("place", [[1000], [-30_000], [600, -800], [2e4, 1e4], [500, -700, 400]])
+def test_a_distant_mode_is_found_by_its_slope(float64, place, key):
+    def log_density(x):
+        return np.logaddexp(-(x**2).sum(1) / 2, -((x - place) ** 2).sum(1) / 2)
+
+    target = target_of(log_density, box_of(dim=len(place)))
+    modes, *_ = search(target, np.empty((0, len(place))), Config(), np.random.default_rng(key))
+    peaks = sorted((mode.peak for mode in modes), key=np.linalg.norm)
+    np.testing.assert_allclose(peaks, [np.zeros(len(place)), place], atol=0.1)
+
+
+@cases("key", range(3))
+def test_a_very_low_plateau_far_out_does_not_outweigh_the_mode_of_a_fit(key):
+    doses = np.array([0.1, 0.3, 1, 3, 10])
+    responses = 50 * doses / (1 + doses)
+
+    def log_density(x):  # As both parameters grow, the curve tends to a line, which fits badly.
+        return -((responses - x[:, :1] * doses / (x[:, 1:] + doses)) ** 2).sum(1) / 2.5
+
+    x = sample(log_density, 1000, key=key, dim=2, low=0, vectorized=True).samples
+    assert x.mean(axis=0) == pytest.approx([50, 1], rel=0.03)
+
+
 def test_hints_on_one_hill_give_one_mode(float64, rng):
     target = target_of(lambda x: -(x[:, 0] ** 2), box_of())
     found, *_ = search(target, np.linspace(-2, 2, 40)[:, None], Config(), rng)
@@ -142,7 +166,7 @@ def test_bumps_on_either_side_of_a_thin_gap_do_not_prolong_the_search(float64):
     pixels = np.random.default_rng(0).uniform(0.7, 1, (100, 100))
     pixels[:, 48:52] = pixels[48:52] = 0
     *_, count = searched(lambda x: np.log(pixels[*x.astype(int).T]), dim=2, low=0, high=100)
-    assert count < 12_000
+    assert count < 16_000  # As f has zeros, the waves go on until they have passed 10,000.
 
 
 def test_points_on_one_ridge_are_not_separate_maxima(float64):
@@ -185,9 +209,19 @@ def test_a_plateau_that_was_hard_to_find_still_gets_more_scouts(float64, key):
     assert np.ptp(findings.seen.points[:, 1]) > 3
 
 
-def test_a_plateau_on_a_line_needs_few_scouts(float64):
-    *_, count = searched(unit_cubes([0.2]))
-    assert count < 1000
+@cases("key", range(5))
+def test_a_second_interval_on_a_line_gets_half_of_the_draws(key):
+    x = sample(unit_cubes([0.5], [-70]), 1000, key=key, dim=1, vectorized=True).samples
+    assert_count((x < -1).sum(), 1000, 0.5)
+
+
+@cases("key", range(5))
+def test_a_second_piece_is_found_though_neither_is_flat(key):
+    def two_arches(x):
+        return np.log((1 - x**2).clip(min=0) + (1 - (x - 25) ** 2).clip(min=0))
+
+    x = sample(two_arches, 1000, key=key, vectorized=True).samples
+    assert_count((x > 1).sum(), 1000, 0.5)
 
 
 def test_a_search_whose_last_wave_finds_nothing_has_finished(float64, rng):
@@ -237,9 +271,9 @@ def test_scouts_on_a_floor_start_no_search_of_their_own(float64, rng):
 
 
 @slow
-def test_a_floor_with_nothing_found_above_it_is_loud():
+def test_a_floor_with_nothing_found_above_it_is_refused():
     options = {"key": 0, "low": 0, "high": 1, "vectorized": True}
-    with pytest.warns(SamplingWarning, match="flat and far below zero.*hints"):
+    with pytest.raises(SamplingError, match=r"flat and far below zero.*hints"):
         sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e10), 100, **options)
     with pytest.raises(SamplingError, match="no positive density"):
         sample(lambda x: np.where(abs(x - 0.3) < 1e-12, 0, -1e300), 100, **options)
@@ -270,7 +304,7 @@ def test_many_modes_of_unequal_heights_get_a_broad_wave(spread, broad):
 
 @slow
 @cases("key", range(4))
-def test_a_search_for_period_amplitude_and_phase_is_right_or_loud(key):
+def test_a_search_for_period_amplitude_and_phase_is_right_or_refused(key):
     rng = np.random.default_rng(11)
     times = rng.uniform(0, 800, 25)
     data = 4 * np.cos(math.tau * times / 5.31) + rng.normal(0, 2, 25)
@@ -283,8 +317,8 @@ def test_a_search_for_period_amplitude_and_phase_is_right_or_loud(key):
     options = {"low": [1, 0, 0], "high": [80, 10, math.tau], "vectorized": True}
     try:
         result = sample(log_density, 1000, key=key, **options)
-    except SamplingWarning as warning:
-        assert "new maxima" in str(warning)
+    except SamplingError as error:
+        assert "new maxima" in str(error)
     else:
         assert np.median(result.samples[:, 0]) == pytest.approx(5.31, abs=0.02)
 
@@ -325,15 +359,13 @@ def test_endless_maxima_that_fall_away_end_the_search():
     assert result.acceptance_rate > 0.5
 
 
-# With 800 peaks the final check may warn too. Whether it does depends on the rounding.
 @slow
-@pytest.mark.filterwarnings("ignore:New points kept landing above the envelope")
 def test_a_search_that_cannot_finish_says_how_to_search_harder():
     def log_density(x):
         return 3 * np.cos(5000 * x)
 
     options = {"low": 0, "high": 1, "vectorized": True, "config": Config(scouts=2)}
-    with pytest.warns(SamplingWarning, match="still finding new maxima.*scouts"):
-        first = sample(log_density, 100, key=0, **options)
-    with pytest.warns(SamplingWarning, match="still finding new maxima"):
-        sample(log_density, 100, key=0, start=first, **options)
+    with pytest.raises(SamplingError, match=r"still finding new maxima.*scouts") as caught:
+        sample(log_density, 100, key=0, **options)
+    with pytest.raises(SamplingError, match="still finding new maxima"):
+        sample(log_density, 100, key=0, start=caught.value.result, **options)

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import ers
-from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended import Config, SamplingError, sample
 from ers_extended.layers import compute_residual
 from ers_extended.stack import add_stacks, empty_run, lay, rescale
 from extended.densities import box_of, modes, target_of
@@ -112,12 +112,15 @@ def test_the_time_and_the_residual_by_hand(float64, rng):
 def test_a_hidden_spike_holds_up_the_clock_until_it_is_covered():
     smooth = sample(lambda x: np.log(0.8) + stats.norm.logpdf(x), 10, key=0, vectorized=True)
     log_density, _, to_uniform = modes([0.8, 0.2], [[0], [0.6]], [1, 4e-5])
-    with pytest.warns(SamplingWarning, match="earlier run.*missed some of the mass"):
-        result = sample(
-            lambda x: log_density(x[:, None]), 200_000, key=0, start=smooth, vectorized=True
-        )
+    options = {"key": 0, "vectorized": True}
+    with pytest.raises(SamplingError, match=r"earlier run.*missed some of the mass") as caught:
+        sample(lambda x: log_density(x[:, None]), 200_000, start=smooth, **options)
+    result = caught.value.result
     assert_near(result.log_normalizer, 0, result.log_normalizer_error)
     assert_uniform(*to_uniform(result.samples[:, None]))
+    # The fault was the earlier run's, so this one can go on.
+    more = sample(lambda x: log_density(x[:, None]), 4000, start=result, **options)
+    assert_near(more.log_normalizer, 0, more.log_normalizer_error)
 
 
 @slow

@@ -12,12 +12,12 @@ import pytest
 from scipy import special, stats
 
 import ers
-from ers_extended import Config, SamplingError, SamplingWarning, sample
+from ers_extended import Config, SamplingError, sample
 from ers_extended.checks import check_proper, has_uncovered_pole
 from ers_extended.proposals import mixture_from_covariances, wide_components
 from ers_extended.stack import empty_run, lay
 from extended.densities import box_of, standard, target_of
-from fit_tests import assert_uniform
+from fit_tests import assert_fits, assert_near, assert_uniform
 from studies import targets
 
 cases = pytest.mark.parametrize
@@ -41,6 +41,7 @@ slow = pytest.mark.slow
         (lambda x: math.nan, {}, "no positive density"),
         (lambda x: jnp.where(x < -1.5, inf, standard(x)), {}, r"\+inf at"),
         (standard, {"max_evaluations": 20}, "max_evaluations"),
+        (lambda x: standard(x / 1e60), {"low": 1e60, "high": 2e60}, "improper"),
     ],
 )
 def test_a_run_that_cannot_succeed_raises(log_density, options, message):
@@ -60,9 +61,29 @@ def test_a_run_that_cannot_succeed_raises(log_density, options, message):
         (lambda x: 1e17 + 0 * x, {"low": 0, "high": 1}, "coarse in float64"),
     ],
 )
-def test_evidence_against_the_draws_warns(log_density, options, message):
-    with pytest.warns(SamplingWarning, match=message):
-        assert len(sample(log_density, 100, key=0, **options).samples) == 100
+def test_evidence_against_the_draws_is_an_error_that_holds_them(log_density, options, message):
+    with pytest.raises(SamplingError, match=message) as caught:
+        sample(log_density, 100, key=0, **options)
+    assert len(caught.value.result.samples) == 100
+
+
+def likelihood_of(n_data):
+    """The log of a product of normal pdfs. Each datum lowers its top by about 1.4."""
+    data = stats.norm.ppf((np.arange(n_data) + 0.5) / n_data)
+    return lambda mean: np.log(stats.norm.pdf(data - mean[:, None]).prod(axis=1))
+
+
+@cases("n_data", [490, 520, 525])
+def test_a_product_whose_top_is_near_underflow_is_refused(n_data):
+    with pytest.raises(SamplingError, match=r"underflow.*Add the logs"):
+        sample(likelihood_of(n_data), 100, key=0, vectorized=True)
+
+
+def test_neither_zeros_nor_a_top_near_underflow_is_refused_alone():
+    options = {"key": 0, "vectorized": True}
+    assert_near(sample(likelihood_of(400), 4000, **options).samples.mean(), 0, (400 * 4000) ** -0.5)
+    x = sample(lambda x: np.log(x) - 700, 4000, low=1, high=2, **options).samples
+    assert_fits(stats.kstest((x**2 - 1) / 3, "uniform").pvalue)
 
 
 @slow
@@ -108,11 +129,11 @@ def test_a_pole_along_a_face_is_seen_though_the_first_layer_sits_on_one_point_of
 
 @slow
 @cases("key", range(4))
-def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_loud(key):
+def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_refused(key):
     try:
         result = sample(pole_on_a_face, 5000, key=key, **IN_A_SQUARE)
-    except (SamplingError, SamplingWarning) as loud:
-        assert "along a" in str(loud)
+    except SamplingError as error:
+        assert "along a" in str(error)
     else:
         x, y = result.samples.T
         assert_uniform(stats.beta.cdf(1 - x - y, 0.5, 10), stats.beta.cdf(x / (x + y), 4, 6))
@@ -120,9 +141,9 @@ def test_a_short_run_on_a_pole_along_a_slanted_face_is_right_or_loud(key):
 
 @slow
 @cases("key", range(1, 9))
-def test_a_pole_at_a_bound_that_is_too_heavy_is_loud_on_any_key(key):
+def test_a_pole_at_a_bound_that_is_too_heavy_is_refused_on_any_key(key):
     options = {"key": key, "low": 3, "high": 4, "vectorized": True}
-    with pytest.warns(SamplingWarning, match="nearer a bound"):
+    with pytest.raises(SamplingError, match="nearer a bound"):
         sample(lambda x: -0.95 * np.log(x - 3), 5000, **options)
     with pytest.raises(SamplingError, match="improper"):
         sample(lambda x: -np.log(x), 5000, **options | {"low": 0})
@@ -130,30 +151,12 @@ def test_a_pole_at_a_bound_that_is_too_heavy_is_loud_on_any_key(key):
 
 @cases("key", range(3))
 @cases("a, b", [(0.1, 0.1), (2, 0.12)])
-def test_mass_within_a_float_of_an_upper_bound_is_loud(a, b, key):
+def test_mass_within_a_float_of_an_upper_bound_is_refused(a, b, key):
     def log_beta(x):
         return (a - 1) * np.log(x) + (b - 1) * np.log1p(-x)
 
-    with pytest.warns(SamplingWarning, match=r"nearer a bound.*log\|x - bound\|"):
+    with pytest.raises(SamplingError, match=r"nearer a bound.*log\|x - bound\|"):
         sample(log_beta, 5000, key=key, low=0, high=1, vectorized=True)
-
-
-def test_a_resumed_run_repeats_a_warning_that_it_is_too_short_to_find(monkeypatch):
-    options = {"key": 0, "vectorized": True}
-    with monkeypatch.context() as patch, pytest.warns(SamplingWarning):
-        patch.setattr("ers_extended.loop.INVISIBLE", -1)
-        result = sample(lambda x: -abs(x), 4000, **options)
-    for _ in range(2):
-        stored = pickle.loads(pickle.dumps(result))
-        with pytest.warns(SamplingWarning, match="above the envelope") as caught:
-            result = sample(lambda x: -abs(x), 10, start=stored, **options)
-        assert len(caught) == 1
-
-
-def test_a_resumed_run_that_settles_does_not_repeat_that_the_budget_ran_out():
-    with pytest.warns(SamplingWarning, match="not settled"):
-        first = sample(standard, 100, key=0, max_evaluations=1500)
-    assert_uniform(special.ndtr(sample(standard, 4000, key=0, start=first).samples))
 
 
 def numbers_in(text):

@@ -62,6 +62,7 @@ def test_an_index_out_of_range_is_an_error():
     [
         (lambda x: -((x - np.random.normal()) ** 2) / 2, False),
         (lambda x: 1e9 - (x - np.random.normal()) ** 2 / 2, False),
+        (lambda x: -1e7 * (1.42 + math.pow(x, 2) / 2) + np.random.normal(), False),
         (lambda x: -math.fabs(x) + np.random.normal(0, 0.1), False),
         (lambda x: -((x - np.random.normal(size=len(x))) ** 2), True),
         (lambda x: -(x**2) + (x**2).min(), True),

@@ -117,7 +117,7 @@ class UserFunction:
     budget: int
     patience: int
     n_evaluations: int = 0
-    has_zeros: bool = False
+    n_zeros: int = 0
     infinite_points: list[Array] = field(default_factory=list)
     compiled_f: LogDensity | None = None
     why_not_compiled: str = ""
@@ -139,7 +139,7 @@ class UserFunction:
         self.infinite_points.extend(infinite[beside == inf])
         log_f = np.full(len(points), -inf)
         log_f[inside] = finite_or_zero_density(values)
-        self.has_zeros |= -inf in log_f[inside]
+        self.n_zeros += int(np.sum(log_f[inside] == -inf))
         if self.checks_left and len(x) >= CHECKED_SIZE:
             self.check_against_plain_calls(x, log_f[inside])
         return log_f

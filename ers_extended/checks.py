@@ -41,7 +41,7 @@ def check_underflow(target: Target, findings: Findings) -> None:
     """Refuse f if its top is so near the least float that its tails have been rounded to zero."""
     least, highest = UNDERFLOW
     log_f = np.append(findings.seen.log_f, target(findings.modes[0].peak[None]))
-    if target.has_zeros and least < log_f.min() and log_f.max() < highest:
+    if target.n_zeros and least < log_f.min() and log_f.max() < highest:
         raise SamplingError(
             "The density seems to underflow, so its tails are lost. Add the logs of its factors; "
             "do not multiply them. If you do that already, add a constant to bring log f near 0."

@@ -357,7 +357,8 @@ def climb_from_scouts(
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
-BLIND_EFFORT = 100  # If f has zeros, the least evaluations for each axis and each of `scouts`.
+BLIND_SHARE = 0.1  # If f = 0 at over this share of the points, the search goes on...
+BLIND_EFFORT = 100  # ...for this many evaluations, times d, for each of `Config.scouts`.
 MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
@@ -388,6 +389,12 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     n_on_top = int(np.sum(seen.log_f == seen.log_f.max()))
     sparse_plateau = 1 + FLAT_SHARE * len(seen.log_f) < n_on_top < hits_needed
     return rugged or (uneven and wave == 0) or sparse_plateau
+
+
+def is_blind(target: Target, config: Config) -> bool:
+    """Whether too few scouts have crossed a region where f = 0. No slope leads across one."""
+    has_zeros = target.n_zeros > BLIND_SHARE * target.n_evaluations
+    return has_zeros and target.n_evaluations < BLIND_EFFORT * target.box.dim * config.scouts
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
@@ -423,11 +430,8 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         if target.n_evaluations > budget:
             return Findings(modes, seen, finished=False)
         too_early = target.n_evaluations < least_effort
-        # No slope leads across a region where f = 0, so a small wave says little of what is beyond.
-        is_blind = (
-            target.has_zeros and target.n_evaluations < BLIND_EFFORT * config.scouts * box.dim
-        )
-        if not (found or is_blind or (too_early and needs_more_scouts(modes, seen, box, wave))):
+        needs_more = too_early and needs_more_scouts(modes, seen, box, wave)
+        if not (found or needs_more or is_blind(target, config)):
             break
     # The last wave should have found nothing, unless the user asked for no waves.
     return Findings(modes, seen, finished=not found or config.waves == 0)

@@ -24,9 +24,9 @@ class Target(Protocol):
 
     box: Box
     n_evaluations: int  # so far
+    n_zeros: int  # how many of those found f = 0
     budget: int  # the most evaluations: a call that would pass it raises an error
     patience: int  # after this many candidates, a run may be stopped for a pole
-    has_zeros: bool  # whether f was 0 at any point in the box
     infinite_points: list[Array]  # where the function gave +inf, until `check_proper` reads them
 
     def __call__(self, points: Array) -> Array:

@@ -6,9 +6,10 @@ python benchmarks.py --help     the paper's protocol, the ablation, the peers an
 
 import argparse
 
-from studies.acceptance import SAMPLERS, Row, acceptance
+from studies.acceptance import Row, acceptance
 from studies.protocol import PAPER_N, protocol
-from studies.targets import BENCHMARKS, HARD
+from studies.samplers import SAFE_SAMPLERS, SAMPLERS
+from studies.targets import BENCHMARKS, TARGETS
 
 QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
 
@@ -16,9 +17,9 @@ QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
 TABLE_OPTIONS = ["TARGET", "-n", "--keys", "--config"]  # Without a mode, we read these.
 MODES = {
     "--full": ("the paper's protocol and its two plots, for all three samplers", TABLE_OPTIONS),
-    "--ablation": ("take out each departure in turn", ["TARGET", "-n", "--keys", "--only"]),
-    "--reach": ("how far the search finds a small mode", ["--keys", "--config"]),
-    "--needles": ("how fine a needle it finds in a box", ["--keys"]),
+    "--ablation": ("take out each part of a sampler in turn", [*TABLE_OPTIONS, "--only"]),
+    "--reach": ("how far each search finds a small mode", ["--keys", "--config"]),
+    "--needles": ("how fine a needle each finds in a box", ["--keys", "--config"]),
     "--lost": ("how often Algorithm 2 misses a mode", ["--keys"]),
     "--shortfall": ("the draws that the envelope misses", ["-n", "--keys"]),
     "--liberties": ("ers.py with the choices of the authors' code", ["-n", "--keys"]),
@@ -48,11 +49,13 @@ def choose_rows(names: list[str], config: str | None, full: bool) -> list[tuple[
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description="Measure ers on the paper's targets.")
-    parser.add_argument("names", nargs="*", metavar="TARGET", help=", ".join(BENCHMARKS | HARD))
+    parser.add_argument("names", nargs="*", metavar="TARGET", help=", ".join(TARGETS))
     parser.add_argument("-n", type=count, help=f"draws in a run ({PAPER_N:,})")
     parser.add_argument("--keys", type=count, help="runs of each row, one for each seed")
     parser.add_argument("--config", choices=SAMPLERS, help=CONFIG_HELP)
-    parser.add_argument("--only", type=count, nargs="+", help="the departures for --ablation")
+    parser.add_argument(
+        "--only", type=count, nargs="+", help="the numbers of the parts for --ablation"
+    )
     modes = parser.add_mutually_exclusive_group()
     for flag, (purpose, options) in MODES.items():
         text = f"{purpose} (takes {', '.join(options)})"
@@ -63,7 +66,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def find_mistake(args: argparse.Namespace) -> str:
     """Why these arguments do not go together, or "" if they do."""
-    if unknown := set(args.names) - {*BENCHMARKS, *HARD}:
+    if unknown := set(args.names) - set(TARGETS):
         return f"no such target: {', '.join(sorted(unknown))}"
     given = {
         "TARGET": args.names,
@@ -77,13 +80,11 @@ def find_mistake(args: argparse.Namespace) -> str:
         if value and option not in options:
             mode = args.mode or "the default table"
             return f"{mode} does not use {option}. It takes only {', '.join(options)}."
-    if args.mode == "--reach" and args.config not in (None, "extended"):
-        return "--reach measures the search of ers_extended. For the paper's, use --lost."
     if args.only:
-        from studies.ablation import departures
+        from studies.ablation import VARIANTS
 
-        if max(args.only) > len(departures()):
-            return f"--only takes the numbers of departures, from 1 to {len(departures())}."
+        if max(args.only) > (most := len(VARIANTS[args.config or "default"])):
+            return f"--only takes the numbers of this sampler's parts, from 1 to {most}."
     if args.mode == "--curved":
         from studies.curved import PLANAR
 
@@ -98,6 +99,7 @@ def main(argv: list[str] | None = None) -> None:
     if mistake := find_mistake(args):
         parser.error(mistake)
     n = args.n or PAPER_N
+    searches = [args.config] if args.config else SAFE_SAMPLERS
     # Each study is imported only if it runs, so that a timed child process loads no more than it
     # needs.
     if args.child:
@@ -135,7 +137,7 @@ def main(argv: list[str] | None = None) -> None:
     elif args.mode == "--needles":
         from studies.search import needles
 
-        needles(args.keys or 10)
+        needles(args.keys or 10, searches)
     elif args.mode == "--lost":
         from studies.search import lost_modes
 
@@ -143,11 +145,11 @@ def main(argv: list[str] | None = None) -> None:
     elif args.mode == "--reach":
         from studies.search import reach
 
-        reach(args.keys or 20)
+        reach(args.keys or 20, searches)
     elif args.mode == "--ablation":
         from studies.ablation import ablation
 
-        ablation(args.names, n, args.keys or 5, args.only)
+        ablation(args.names, n, args.keys or 5, args.only, args.config or "default")
     elif args.mode == "--full":
         protocol(choose_rows(args.names, args.config, full=True), args.n, args.keys)
     else:

@@ -139,7 +139,7 @@ def split_into_pieces(top: Stack, target: Target) -> list[Stack]:
 
 
 def choose_goal(n: int, start: Start, config: Config) -> int:
-    """How many draws to make. Those of earlier runs that succeeded count toward the least number."""
+    """How many draws to make. Those of earlier successful runs count toward the least number."""
     return max(n, 1, config.min_draws - start.n_drawn)
 
 
@@ -180,7 +180,7 @@ def lay_final_check(run: Run, target: Target, goal: int, rng: Generator) -> Run:
 def stacked_loop(
     target: Target, start: Start, to_lay: Stack, goal: int, config: Config, rng: Generator
 ) -> Iterator[Run]:
-    """Algorithm 1 on the stack, from the layer `to_lay` up to `goal` draws. It yields each new run."""
+    """Algorithm 1 on the stack, from the layer `to_lay` to `goal` draws. It yields each new run."""
     run = empty_run(start.seen.points, start.seen.log_f)
     layer = Layer(start.g, mass=0)  # the latest design, which the next one starts from
     is_long = min(goal, target.budget) >= LONG_RUN

@@ -1,154 +1,65 @@
-"""What each departure buys: `python benchmarks.py --ablation`."""
+"""What each part of a sampler buys: `python benchmarks.py --ablation`."""
 
-import inspect
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from functools import cache, partial
-from typing import Any, NamedTuple
-from unittest import mock
 
-import jax
 import numpy as np
 
-import ers
-import ers_extended
-from ers_extended import Config, SamplingError
-from ers_extended.layers import follow_schedule, move_components
-from ers_extended.proposals import (
-    LINEAR_WARP,
-    Gaussians,
-    Warp,
-    Warped,
-    make_warp,
-    mixture_from_covariances,
-)
-from ers_extended.target import Target
-from studies.acceptance import (
-    Measurement,
-    Measurements,
-    measure,
-    measure_as_published,
-    repeat,
-    trouble,
-)
+from studies import departures, parts
+from studies.samplers import Measurement, Measurements, measure, repeat
 from studies.tables import print_head, print_row
-from studies.targets import Array, named
+from studies.targets import named
+from studies.variants import Variant, replaced
 
-MODULES = [module for _, module in inspect.getmembers(ers_extended, inspect.ismodule)]
-
-
-class Departure(NamedTuple):
-    """A numbered departure, a target that shows what it buys, and how to take it out."""
-
-    label: str
-    target: str
-    undo: dict[str, object]  # new values for fields of Config, or for names in the package
-    n: int | None = None  # if the usual one would not show it
-    search: int = 20_000  # evaluations allowed besides three for each draw
+VARIANTS = {
+    "default": parts.safeguards_and_economies(),
+    "published": parts.steps_of_the_paper(),
+    "extended": departures.departures(),
+}
+HEAD = {"part": 25, "target": 18, "n": 0, "as it is, %": 28, "changed, %": 28, "time ratio": 0}
 
 
-def departures() -> list[Departure]:
-    def unit_widths(target: Target, peak: Array, top: float, axes: Array) -> Array:
-        return 1 / np.linalg.norm(axes, axis=1)
-
-    def linear_warp(box: ers.Box, centre: Array, width: Array, strength: float) -> Warp:
-        return make_warp(box, centre, width, LINEAR_WARP)
-
-    def one_plain_component(box: ers.Box, centre: Array, width: Array) -> Warped:
-        warp = linear_warp(box, centre, width, 0)
-        covariance = np.diag((8 * width / warp.scale) ** 2)
-        return Warped(
-            warp, mixture_from_covariances(np.ones(1), 0 * centre[None], covariance[None])
-        )
-
-    def diagonal_mixture(weights: Array, means: Array, covariances: Array) -> Gaussians:
-        return mixture_from_covariances(weights, means, covariances * np.eye(means.shape[1]))
-
-    def move_along_axes(mixture: Gaussians, step: Gaussians) -> Gaussians:
-        identity = np.eye(mixture.offsets.shape[1])
-        return move_components(mixture, step._replace(whiteners=step.whiteners * identity))
-
-    unwarped: dict[str, object] = {
-        "make_warp": linear_warp,
-        "wide_components": one_plain_component,
-        "points_on_diagonals": lambda warp, *_: np.empty((0, warp.box.dim)),
-    }
-    plain_schedule = inspect.unwrap(follow_schedule)
-    diagonal = {
-        "mixture_from_covariances": diagonal_mixture,
-        "move_components": move_along_axes,
-        "follow_schedule": jax.jit(lambda *arguments: plain_schedule(*arguments)),  # traced afresh
-    }
-    # The paper's loss, and its constant learning rate.
-    papers_steps: dict[str, object] = {"sharpness": (1, 1), "learning_rate": (0.1, 0.1)}
-    return [
-        Departure("1 own widths", "narrow-modes", {"measure_widths": unit_widths}),
-        Departure("2 ladder", "pole-inside", {"RUNG_RATIO": 1}),
-        Departure("3 scouts", "rugged", {"scouts": 5, "waves": 0, "EVEN_SHARE": 0}, search=300_000),
-        Departure("4 warps", "cauchy", unwarped),
-        Departure("5 full covariances", "banana", diagonal),
-        Departure("6 the stack", "banana", {}, n=10_000),
-        Departure("7 sharp steps", "sine-2d", papers_steps),
-        Departure("8 patches", "two-decays", {"grow": False}),
-        Departure("9 probes", "rosenbrock", {"probes": 0}),
-        Departure("10 thin layers", "banana", {"share_to_lay": lambda *_: 1}),
-        Departure("11 least draws", "spike", {"min_draws": 0}, n=200),
-        Departure("12 final check", "comb", {"MOST_CHECKS": 0}, n=4000, search=200_000),
-    ]
-
-
-@contextmanager
-def changed(undo: dict[str, object]) -> Iterator[Config]:
-    """Replace these names in each module that has them, and give a Config with these fields."""
-    # Each field has a type of its own, and `sample` checks them.
-    fields: dict[str, Any] = {
-        name: value for name, value in undo.items() if hasattr(Config(), name)
-    }
-    with ExitStack() as patches:
-        for name in undo.keys() - fields.keys():
-            for module in MODULES:
-                if hasattr(module, name):
-                    patches.enter_context(mock.patch.object(module, name, undo[name]))
-        yield Config(**fields)
-
-
-def measure_without(
-    undo: dict[str, object], name: str, n: int, budget: int, key: int
-) -> Measurement:
-    """Measure with these changes. A run that raises before it draws accepts nothing."""
-    with changed(undo) as config:
+def measure_variant(config: str, variant: Variant, name: str, n: int, key: int) -> Measurement:
+    if config != "extended":
+        with replaced(variant.changes, parts.OWNERS):
+            return measure(named(name), n, key, config)
+    if variant.changes is departures.NO_STACK:
+        return measure(named(name), n, key, "default")
+    with departures.changed(variant.changes) as settings:
+        options: dict[str, object] = {"config": settings, "max_evaluations": 3 * n + variant.search}
         try:
-            return measure(named(name), n, key, config, budget)
-        except (SamplingError, np.linalg.LinAlgError):
-            return Measurement(0, math.nan, math.nan, loud=True)
+            return measure(named(name), n, key, config, options)
+        except np.linalg.LinAlgError:  # Without a departure, the package may break down.
+            return Measurement(math.nan, math.nan, math.nan, True, math.nan)
 
 
-def ablation(names: list[str], n: int, keys: int, only: list[int] | None) -> None:
-    """Take out each departure in turn, on its own target or on those named."""
+def describe(runs: Measurements) -> str:
+    faults = [f"{count} {what}" for what, count in runs.count_faults().items() if count]
+    rate = [runs.describe_rate(digits=1)] if len(runs.right_rates()) else []
+    return ", ".join([*rate, *faults])
+
+
+def ablation(names: list[str], n: int, keys: int, only: list[int] | None, config: str) -> None:
+    """Change each part in turn, on its own targets or on those named."""
+
+    def run(variant: Variant, name: str, n: int) -> Measurements:
+        return repeat(name, keys, partial(measure_variant, config, variant, name, n))
 
     @cache
-    def with_all(name: str, n: int, budget: int) -> Measurements:
-        # Compile first, so that neither side pays for it.
-        measure_without({}, name, n, budget, key=0)
-        return repeat(name, keys, partial(measure_without, {}, name, n, budget))
+    def unchanged(name: str, n: int, search: int) -> Measurements:
+        return run(Variant("", [name], {}, n, search), name, n)
 
-    def cell(runs: Measurements) -> str:
-        rate = f"{100 * runs.rate.mean():.1f} ± {100 * runs.rate.std():.1f}"
-        return ", ".join(filter(None, [rate, trouble(runs)]))
-
-    print_head("departure", "target", "n", "with it, %", "without, %", "time ratio")
-    for number, departure in enumerate(departures(), 1):
+    print("The mean acceptance of the right runs, and a count of the others.")
+    print("The time ratio is the changed sampler's median time over the usual one's.\n")
+    widths = print_head(*(heading.ljust(width) for heading, width in HEAD.items()))
+    for number, variant in enumerate(VARIANTS[config], 1):
         if only and number not in only:
             continue
-        for name in names or [departure.target]:
-            size = n if names else departure.n or n
-            settings = name, size, 3 * size + departure.search
-            usual = with_all(*settings)
-            without = partial(measure_without, departure.undo, *settings)
-            if not departure.undo:  # The stack is the loop, so only ers.py can stand in for it.
-                without = partial(measure_as_published, named(name), size)
-            runs = repeat(name, keys, without)
-            ratio = np.median(runs.seconds) / np.median(usual.seconds)
-            times = "" if np.isnan(ratio) else f"{ratio:.1f}"
-            print_row(departure.label, name, f"{size:,}", cell(usual), cell(runs), times)
+        size = n if names else variant.n or n
+        for name in names or variant.targets:
+            usual, changed = unchanged(name, size, variant.search), run(variant, name, size)
+            ratio = np.median(changed.seconds) / np.median(usual.seconds)
+            # The time that it takes to refuse a run says nothing.
+            time = "" if usual.refused.any() or changed.refused.any() else f"{ratio:.1f}"
+            figures = f"{size:,}", describe(usual), describe(changed), time
+            print_row(variant.label, name, *figures, widths=widths)

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 import ers
-from studies.acceptance import measure_as_published
+from studies.samplers import measure
 from studies.tables import print_head, print_row
 from studies.targets import named
 
@@ -31,7 +31,7 @@ def scaled_constants(factor: float) -> dict[str, float | tuple[int, ...]]:
 
 def constants(n: int, keys: int) -> None:
     def percent_accepted() -> float:
-        runs = [measure_as_published(named("peakiness-20"), n, key) for key in range(keys)]
+        runs = [measure(named("peakiness-20"), n, key, "published") for key in range(keys)]
         return 100 * float(np.mean([run.rate for run in runs]))
 
     rates = [percent_accepted()]

@@ -2,10 +2,13 @@
 
 import importlib.util
 import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ers_extended import sample
+from ers import SamplingError
+from studies.samplers import SAFE_SAMPLERS, SAMPLER_HEADING, SAMPLERS, sampler
 from studies.tables import print_head, print_row
 from studies.targets import BENCHMARKS, HARD, LogDensity, named
 
@@ -20,9 +23,9 @@ def effective_with_nautilus(log_density: LogDensity, n: int, key: int) -> float:
 
     low, high = PRIOR_BOX
     options = {"n_dim": 2, "vectorized": True, "seed": key}
-    sampler = Sampler(lambda u: low + u * (high - low), log_density, **options)
-    sampler.run(n_eff=n)
-    return sampler.n_eff / sampler.n_like
+    peer = Sampler(lambda u: low + u * (high - low), log_density, **options)
+    peer.run(n_eff=n)
+    return peer.n_eff / peer.n_like
 
 
 def effective_with_emcee(log_density: LogDensity, n: int, key: int) -> float:
@@ -33,30 +36,34 @@ def effective_with_emcee(log_density: LogDensity, n: int, key: int) -> float:
         np.random.default_rng(key).normal(size=(32, 2)),
         random_state=np.random.RandomState(key).get_state(),
     )
-    sampler = emcee.EnsembleSampler(32, 2, log_density, vectorize=True)
-    sampler.run_mcmc(start, n)
-    return 1 / sampler.get_autocorr_time(discard=n // 10, tol=0).max()
+    peer = emcee.EnsembleSampler(32, 2, log_density, vectorize=True)
+    peer.run_mcmc(start, n)
+    return 1 / peer.get_autocorr_time(discard=n // 10, tol=0).max()
 
 
-def effective_with_ers(log_density: LogDensity, n: int, key: int) -> float:
+def effective_with_ours(config: str, log_density: LogDensity, n: int, key: int) -> float:
+    """Our draws are independent. A run that is refused has none."""
     low, high = PRIOR_BOX
-    return sample(log_density, n, key=key, low=low, high=high, progress=False).acceptance_rate
+    try:
+        return sampler(config)(log_density, n, key=key, low=low, high=high).acceptance_rate
+    except SamplingError:
+        return 0
 
 
 def curved(names: list[str], n: int, keys: int) -> None:
     """Effective draws for each evaluation, with every sampler on the same box."""
-    samplers = {
-        "ers_extended": effective_with_ers,
-        "nautilus": effective_with_nautilus,
-        "emcee": effective_with_emcee,
+    peers = {"nautilus": effective_with_nautilus, "emcee": effective_with_emcee}
+    ours: dict[str, Callable[[LogDensity, int, int], float]] = {
+        SAMPLERS[config]: partial(effective_with_ours, config) for config in SAFE_SAMPLERS
     }
-    print_head("target", "sampler", "effective %", "seconds")
+    widths = print_head("target", SAMPLER_HEADING, "effective %", "seconds")
     for name in names:
-        for label, effective in samplers.items():
-            if not importlib.util.find_spec(label):
-                print_row(name, label, "skipped: pip install nautilus-sampler emcee")
+        for label, effective in (ours | peers).items():
+            if label in peers and not importlib.util.find_spec(label):
+                print_row(name, label, "skipped: pip install nautilus-sampler emcee", widths=widths)
                 continue
             began = time.perf_counter()
             share = np.mean([effective(named(name).log_density, n, key) for key in range(keys)])
             seconds = (time.perf_counter() - began) / keys
-            print_row(name, label, f"{100 * share:.1f}", f"{seconds:.0f}")
+            figure = f"{100 * share:.1f}" if share else "refused"
+            print_row(name, label, figure, f"{seconds:.0f}", widths=widths)

@@ -4,12 +4,15 @@ import math
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from ers_extended import sample
+import ers
+from studies.samplers import SAFE_SAMPLERS, SAMPLER_HEADING, SAMPLERS, sampler
 from studies.tables import print_head, print_row
 from studies.targets import named
 
@@ -41,9 +44,9 @@ def plain_rejection(name: str, n: int) -> tuple[np.ndarray, float]:
     return np.concatenate(kept)[:n], n_accepted / (BATCH * len(kept))
 
 
-def with_ers(name: str, n: int) -> tuple[np.ndarray, float]:
+def with_ours(config: str, name: str, n: int) -> tuple[np.ndarray, float]:
     target = named(name)
-    result = sample(target.log_density, n, key=0, progress=False, **target.domain)
+    result = sampler(config)(target.log_density, n, key=0, **target.domain)
     return result.samples, result.acceptance_rate
 
 
@@ -55,27 +58,29 @@ class Cost(NamedTuple):
     peak_bytes: float
 
 
-def cost_of(sampler: Callable[[str, int], tuple[np.ndarray, float]], name: str, n: int) -> Cost:
+def cost_of(run: Callable[[str, int], tuple[np.ndarray, float]], name: str, n: int) -> Cost:
     """The first run compiles, and measures the arrays' memory. The second is timed."""
     tracemalloc.start()
-    sampler(name, n)
+    run(name, n)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     began = time.perf_counter()
-    _, rate = sampler(name, n)
+    _, rate = run(name, n)
     return Cost(1e6 * (time.perf_counter() - began) / n, 1 / rate, peak / n)
 
 
 def overhead(least_n: int) -> None:
-    columns = "µs, ers", "µs, plain", "ratio", "evaluations, ers", "evaluations, plain"
-    print_head("target", "n", *columns, "break-even µs", "bytes, ers")
-    for name in ENVELOPES:
-        for n in (least_n, 10 * least_n, 100 * least_n):
-            ours, plain = cost_of(with_ers, name, n), cost_of(plain_rejection, name, n)
+    columns = "µs", "µs, plain", "ratio", "evaluations", "evaluations, plain", "break-even µs"
+    widths = print_head("target", "n", SAMPLER_HEADING, *columns, "bytes")
+    for name, n in product(ENVELOPES, [least_n, 10 * least_n, 100 * least_n]):
+        plain = cost_of(plain_rejection, name, n)
+        for config in SAFE_SAMPLERS if n <= ers.MOST_DRAWS else ["extended"]:
+            ours = cost_of(partial(with_ours, config), name, n)
             ratio = ours.microseconds / plain.microseconds
             # If each evaluation took this much longer, the two samplers would take the same time.
             saved = plain.evaluations - ours.evaluations
             break_even = (ours.microseconds - plain.microseconds) / saved
             times = ours.microseconds, plain.microseconds, ratio
             cells = [f"{x:.3g}" for x in (*times, ours.evaluations, plain.evaluations, break_even)]
-            print_row(name, f"{n:,}", *cells, f"{ours.peak_bytes:.0f}")
+            peak = f"{ours.peak_bytes:.0f}"
+            print_row(name, f"{n:,}", SAMPLERS[config], *cells, peak, widths=widths)

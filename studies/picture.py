@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import optimize, special
 
-from studies.acceptance import SAMPLERS, Outcome
+from studies.acceptance import Outcome
+from studies.samplers import SAMPLERS
 
-COLOURS = {"published": "#0072B2", "default": "#009E73", "extended": "#D55E00"}
+COLOURS = {"default": "#0072B2", "published": "#D55E00", "extended": "#009E73"}
 LEFT_OUT = 1e-5  # A uniform proposal needs an end, so on the half-line it omits this much of f.
 # The paper prints these rates for a = 20, in %. Its other points are only plotted.
 PRINTED = {"ERS": (75.7, "*"), "PRS": (2, "^"), "NNARS": (0.2, "v")}
@@ -26,17 +27,18 @@ def uniform_rate_on_peakiness(a: int) -> float:
 
 
 def draw_curves(axes: Axes, family: str, outcomes: list[Outcome], n: int, keys: int) -> None:
-    """A curve for each sampler. A point with less than this n or these seeds is hollow."""
+    """A curve for each sampler's right runs. A point with a smaller n or fewer seeds is hollow."""
     for config, colour in COLOURS.items():
         by_position = {
             int(each.row.name.removeprefix(family).strip("-d")): each
             for each in outcomes
             if each.row.config == config and each.row.name.startswith(family)
+            if len(each.runs.right_rates())
         }
         if not by_position:
             continue
         positions = sorted(by_position)
-        rates = [100 * by_position[x].runs.rate for x in positions]
+        rates = [by_position[x].runs.right_rates() for x in positions]
         means, spreads = [each.mean() for each in rates], [each.std() for each in rates]
         axes.errorbar(positions, means, spreads, color=colour, capsize=3, label=SAMPLERS[config])
         for x, mean in zip(positions, means):

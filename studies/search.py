@@ -1,12 +1,16 @@
 """Which modes the searches find: `python benchmarks.py --lost`, `--reach` or `--needles`."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import ers
-from ers_extended import sample
+from studies.samplers import SAMPLER_HEADING, SAMPLERS, sampler
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
@@ -25,24 +29,65 @@ def lost_modes(keys: int) -> None:
         print_row(name, f"{len(lost)} of {keys}", " ".join(map(str, lost[:12])))
 
 
-def finds_mode(dim: int, width: float, distance: float, key: int) -> bool:
-    """Whether 500 draws show a mode of 5% that lies `distance` of its widths from a unit mode."""
+def count_found(finds: Callable[[int], bool], keys: int) -> str:
+    """On how many seeds the mass was found, and on how many the run was refused."""
+    found = []
+    for key in range(keys):
+        with suppress(ers.SamplingError):
+            found.append(finds(key))
+    refused = f", {keys - len(found)} refused" if len(found) < keys else ""
+    return f"{sum(found)} of {keys}{refused}"
+
+
+class SecondMode(NamedTuple):
+    """5% of the mass, beside a standard normal."""
+
+    width: float
+    distance: float  # in its own widths
+    has_edge: bool = False  # whether it is cut off one width from its centre
+
+    def describe(self) -> str:
+        return f"{'cut, ' if self.has_edge else ''}w {self.width:g}, at {self.distance:,} w"
+
+
+SECOND_MODES = [
+    *(SecondMode(1, distance) for distance in (100, 1000, 30_000)),
+    *(SecondMode(0.1, distance) for distance in (20, 50)),
+    *(SecondMode(1, distance, has_edge=True) for distance in (10, 30)),
+]
+
+
+def finds_mode(config: str, dim: int, mode: SecondMode, key: int) -> bool:
+    """Whether 500 draws show the second mode, which lies in a random direction."""
     direction = np.random.default_rng([key, dim]).normal(size=dim)
-    centre = direction / np.linalg.norm(direction) * distance * width
+    centre = direction / np.linalg.norm(direction) * mode.distance * mode.width
+    edge = 1 if mode.has_edge else math.inf
+    log_height = math.log(0.05 / mode.width**dim / special.chdtr(dim, edge))
 
     def terms(x: Array) -> tuple[Array, Array]:
-        second = math.log(0.05 / width**dim) - (((x - centre) / width) ** 2).sum(1) / 2
+        squares = (((x - centre) / mode.width) ** 2).sum(1)
+        second = np.where(squares < edge, log_height - squares / 2, -math.inf)
         return math.log(0.95) - (x**2).sum(1) / 2, second
 
     def log_density(x: Array) -> Array:
         return np.logaddexp(*terms(x))
 
-    result = sample(log_density, 500, key=key, dim=dim, vectorized=True, progress=False)
+    result = sampler(config)(log_density, 500, key=key, dim=dim, vectorized=True)
     first, second = terms(result.samples)
     return bool((second > first).sum() >= 5)
 
 
-def finds_needle(dim: int, width: float, share: float, key: int) -> bool:
+def reach(keys: int, configs: list[str]) -> None:
+    head = [SAMPLER_HEADING, "d", *(mode.describe() for mode in SECOND_MODES)]
+    widths = print_head(*head)
+    for dim in (1, 2, 3):
+        for config in configs:
+            trials = [partial(finds_mode, config, dim, mode) for mode in SECOND_MODES]
+            counts = [count_found(trial, keys) for trial in trials]
+            print_row(SAMPLERS[config], dim, *counts, widths=widths)
+
+
+def finds_needle(config: str, dim: int, width: float, share: float, key: int) -> bool:
     """Whether 4,000 draws show a Gaussian needle with this share of the mass, in a flat box."""
     centre = np.random.default_rng([key, dim]).uniform(0.1, 0.9, dim)
 
@@ -50,9 +95,7 @@ def finds_needle(dim: int, width: float, share: float, key: int) -> bool:
         log_needle = stats.norm.logpdf(x, centre, width).sum(axis=1)
         return np.logaddexp(math.log(1 - share), math.log(share) + log_needle)
 
-    result = sample(
-        log_density, 4000, key=key, dim=dim, low=0, high=1, vectorized=True, progress=False
-    )
+    result = sampler(config)(log_density, 4000, key=key, dim=dim, low=0, high=1, vectorized=True)
     # Nearly all of the needle is within three widths. We allow for the flat part that is there too.
     near = (abs(result.samples - centre) < 3 * width).all(axis=1)
     return bool(near.mean() - (6 * width) ** dim > share / 2)
@@ -62,17 +105,12 @@ NEEDLES = {1: (1e-3, 1e-4, 3e-5, 1e-5), 2: (1e-2, 3e-3, 1e-3), 3: (3e-2, 1e-2, 3
 SHARES = (0.5, 0.03)
 
 
-def needles(keys: int) -> None:
-    print_head("d", "width / side", *(f"found, with {share:.0%} of the mass" for share in SHARES))
-    for dim, widths in NEEDLES.items():
-        for width in widths:
-            found = [sum(finds_needle(dim, width, s, key) for key in range(keys)) for s in SHARES]
-            print_row(dim, f"{width:g}", *(f"{count} of {keys}" for count in found))
-
-
-def reach(keys: int) -> None:
-    cases = [(1, 50), (1, 1000), (0.3, 50), (0.1, 20), (0.1, 50), (0.02, 50)]
-    print_head("d", *(f"w {width}, {distance} w" for width, distance in cases))
-    for dim in (1, 2, 3):
-        found = [sum(finds_mode(dim, *case, k) for k in range(keys)) for case in cases]
-        print_row(dim, *(f"{count} of {keys}" for count in found))
+def needles(keys: int, configs: list[str]) -> None:
+    columns = [(config, share) for config in configs for share in SHARES]
+    head = ["d", "width / side", *(f"{SAMPLERS[c]}, {share:.0%} of f" for c, share in columns)]
+    widths = print_head(*head)
+    for dim in NEEDLES:
+        for width in NEEDLES[dim]:
+            trials = [partial(finds_needle, config, dim, width, share) for config, share in columns]
+            counts = [count_found(trial, keys) for trial in trials]
+            print_row(dim, f"{width:g}", *counts, widths=widths)

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ers_extended import Config, SamplingError, sample
+from ers_extended import Config, SamplingError
+from studies.samplers import SAMPLERS, sampler
 from studies.tables import print_head, print_row
 from studies.targets import Array, named
 
 EXACT_DRAWS = 10**6
+COLUMN_WIDTH = 30
 
 
 def sine_quantiles(*z: Array) -> Array:
@@ -34,24 +36,33 @@ def exact_draws(name: str, size: int) -> Array:
     return np.transpose(FROM_NORMALS[name](*normals))
 
 
-def missing(name: str, x: Array, n: int, key: int, config: Config) -> float:
+def missing(
+    name: str, x: Array, n: int, key: int, config: str, options: dict[str, Config]
+) -> float:
     """n times the share of f's mass above a run's envelope, estimated on the exact draws x."""
     target = named(name)
-    result = sample(target.log_density, n, key=key, config=config, **target.domain)
+    result = sampler(config)(target.log_density, n, key=key, **target.domain, **options)
     log_envelope = result.log_bound + result.proposal.log_prob(x)
     return n * np.mean(1 - np.exp(log_envelope - target.log_density(x)).clip(max=1))
 
 
 def shortfall(n: int, keys: int) -> None:
-    print_head("target", "mean", "worst", "mean without probes", "worst without probes")
+    columns = {
+        SAMPLERS["default"]: ("default", {}),
+        SAMPLERS["extended"]: ("extended", {}),
+        "the same, without probes": ("extended", {"config": Config(probes=0)}),
+    }
+    print("The mean number of missing draws, and the number on the worst seed.\n")
+    widths = print_head("target", *(heading.ljust(COLUMN_WIDTH) for heading in columns))
     for name in FROM_NORMALS:
         x = exact_draws(name, EXACT_DRAWS)
         cells = []
-        for config in (Config(), Config(probes=0)):
+        for config, options in columns.values():
             counts = []
             for key in range(keys):
                 with suppress(SamplingError):
-                    counts.append(missing(name, x, n, key, config))
-            refused = f", {keys - len(counts)} refused" if len(counts) < keys else ""
-            cells += [f"{np.mean(counts):.1f}{refused}", f"{max(counts, default=np.nan):.1f}"]
-        print_row(name, *cells)
+                    counts.append(missing(name, x, n, key, config, options))
+            figures = [f"{np.mean(counts):.1f}, worst {max(counts):.1f}"] if counts else []
+            refused = [f"{keys - len(counts)} refused"] if len(counts) < keys else []
+            cells.append(", ".join(figures + refused))
+        print_row(name, *cells, widths=widths)

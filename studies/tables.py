@@ -15,6 +15,9 @@ def print_row(*cells: object, widths: Iterable[int] = ()) -> None:
     sys.stdout.flush()
 
 
-def print_head(*cells: str) -> None:
+def print_head(*cells: str) -> list[int]:
+    """Print the headings, and return the widths of their columns."""
     print_row(*cells)
-    print_row(*("-" * max(WIDTH, len(cell)) for cell in cells))
+    widths = [max(WIDTH, len(cell)) for cell in cells]
+    print_row(*("-" * width for width in widths))
+    return widths

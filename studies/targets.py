@@ -210,6 +210,16 @@ def two_normals(weight: float, centre: float, width: float, unit: float = 1) -> 
     return Benchmark(log_density, domain, lambda: log_z, lambda x: ks_test([cdf(x / unit)]))
 
 
+def symmetric_beta(a: float) -> Benchmark:
+    """Beta(a, a), which has a pole at each bound if a < 1."""
+    return Benchmark(
+        lambda x: (a - 1) * log(x * (1 - x)),
+        {"low": 0, "high": 1},
+        lambda: special.betaln(a, a),
+        lambda x: ks_test([special.betainc(a, a, x)]),
+    )
+
+
 def ring_test(x: Array) -> float:
     radii = np.linspace(3, 7, 40_001)
     _, cdf = integrate(radii, np.log(radii) - 50 * (radii - 5) ** 2)
@@ -309,12 +319,13 @@ HARD = {
         lambda: math.log(math.pi),
         lambda x: ks_test([0.5 + np.arctan(x) / np.pi]),
     ),
-    "poles-at-bounds": Benchmark(
-        lambda x: -0.7 * log(x * (1 - x)),
-        {"low": 0, "high": 1},
-        lambda: special.betaln(0.3, 0.3),
-        lambda x: ks_test([special.betainc(0.3, 0.3, x)]),
+    "cauchy-2d": Benchmark(
+        lambda x: -log1p(x**2).sum(-1),
+        {"dim": 2, "vectorized": True},
+        lambda: 2 * math.log(math.pi),
+        lambda x: ks_test(0.5 + np.arctan(x.T) / np.pi),
     ),
+    "poles-at-bounds": symmetric_beta(0.3),
     "pole-inside": Benchmark(
         lambda x: -log(abs(x - 1)) / 2 - abs(x - 1),
         {},
@@ -324,6 +335,7 @@ HARD = {
     "far-mode": two_normals(0.1, centre=40, width=1),
     "narrow-modes": two_normals(0.3, centre=5, width=0.3, unit=1e-4),
     "spike": two_normals(0.3, centre=0.6, width=3e-4),
+    "finer-spike": two_normals(0.3, centre=0.6, width=4e-5),
     "rugged": on_a_grid(
         sinusoid_fit, lambda: np.linspace(2.89, 2.91, 20_001), low=0, high=6, vectorized=True
     ),
@@ -343,6 +355,10 @@ HARD = {
         ring_test,
     ),
 }
+
+# No sampler can draw this in float64: 1.3% of its mass is within one float of 1.
+IMPOSSIBLE = {"poles-past-float64": symmetric_beta(0.1)}
+TARGETS = BENCHMARKS | HARD | IMPOSSIBLE
 
 
 def logistic(rows: int) -> Benchmark:
@@ -379,4 +395,4 @@ def logistic(rows: int) -> Benchmark:
 def named(name: str) -> Benchmark:
     if name.startswith("logistic-"):
         return logistic(int(name.removeprefix("logistic-")))
-    return (BENCHMARKS | HARD)[name]
+    return TARGETS[name]

@@ -5,10 +5,13 @@ import json
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from studies.samplers import SAFE_SAMPLERS, SAMPLER_HEADING, SAMPLERS, sampler
 from studies.tables import print_head, print_row
 from studies.targets import BENCHMARKS, Array, named
 
@@ -17,11 +20,9 @@ COMMAND = Path(__file__).parents[1] / "benchmarks.py"
 # Each sampler is imported where it is used, so that a timed process pays only for its own.
 
 
-def draw_with_ers(name: str, n: int) -> Array:
-    from ers_extended import sample
-
+def draw_with_ours(config: str, name: str, n: int) -> Array:
     benchmark = named(name)
-    return sample(benchmark.log_density, n, key=0, progress=False, **benchmark.domain).samples
+    return sampler(config)(benchmark.log_density, n, key=0, **benchmark.domain).samples
 
 
 def draw_with_nuts(name: str, n: int) -> Array:
@@ -52,25 +53,29 @@ def draw_with_inversion(name: str, n: int) -> Array:
     return NumericalInversePolynomial(Density(), **options).rvs(n).reshape(n, *shape)
 
 
-SAMPLERS = {"ers": draw_with_ers, "NUTS": draw_with_nuts, "inversion": draw_with_inversion}
+RUNNERS: dict[str, Callable[[str, int], Array]] = {
+    "NUTS": draw_with_nuts,
+    "inversion": draw_with_inversion,
+    **{config: partial(draw_with_ours, config) for config in SAFE_SAMPLERS},
+}
 
 
-def child(sampler: str, name: str, n: str, launched: str) -> None:
+def child(runner: str, name: str, n: str, launched: str) -> None:
     """In a fresh process, time a first and a second call. Print the figures as JSON."""
     import resource
 
-    draws = SAMPLERS[sampler](name, int(n))[:100_000].copy()
+    draws = RUNNERS[runner](name, int(n))[:100_000].copy()
     fresh = time.time() - float(launched)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, otherwise kB
     began = time.perf_counter()
-    SAMPLERS[sampler](name, int(n))
+    RUNNERS[runner](name, int(n))
     again = time.perf_counter() - began
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
     print(json.dumps([fresh, again, megabytes, named(name).fit_test(draws)]))
 
 
-def run_child(sampler: str, name: str, n: int) -> list[float]:
-    arguments = ["--child", sampler, name, str(n), str(time.time())]
+def run_child(runner: str, name: str, n: int) -> list[float]:
+    arguments = ["--child", runner, name, str(n), str(time.time())]
     command = [sys.executable, str(COMMAND), *arguments]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
@@ -85,18 +90,19 @@ def peers(repeats: int) -> None:
         ("logistic-10000", 2000, "NUTS"),
         ("logistic-100000", 2000, "NUTS"),
     ]
-    print_head("target", "n", "sampler", "fresh s", "ratio", "again s", "ratio", "peak MB", "p")
+    columns = "fresh s", "ratio", "again s", "ratio", "peak MB", "p"
+    widths = print_head("target".ljust(15), "n", SAMPLER_HEADING, *columns)
     for name, n, peer in races:
-        samplers = [peer, "ers"]
+        runners = [peer, *SAFE_SAMPLERS]
         if peer == "NUTS" and not importlib.util.find_spec("numpyro"):
-            print_row(name, f"{n:,}", peer, "skipped: pip install numpyro")
-            samplers = ["ers"]
-        runs = [[run_child(sampler, name, n) for sampler in samplers] for _ in range(repeats)]
+            print_row(name, f"{n:,}", peer, "skipped: pip install numpyro", widths=widths)
+            runners = SAFE_SAMPLERS
+        runs = [[run_child(runner, name, n) for runner in runners] for _ in range(repeats)]
         medians = np.median(runs, axis=0)
-        for sampler, (fresh, again, peak, p_value) in zip(samplers, medians):
+        for runner, (fresh, again, peak, p_value) in zip(runners, medians):
             times = (fresh, fresh / medians[0, 0], again, again / medians[0, 1])
             cells = [*(f"{t:.2f}" for t in times), f"{peak:.0f}", f"{p_value:.2g}"]
-            print_row(name, f"{n:,}", sampler, *cells)
+            print_row(name, f"{n:,}", SAMPLERS.get(runner, runner), *cells, widths=widths)
     resumed()
 
 

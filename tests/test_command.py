@@ -8,14 +8,21 @@ from matplotlib import image
 
 import benchmarks
 from studies import acceptance, picture, protocol, targets
-from studies.acceptance import Measurements, Outcome, Row
+from studies.acceptance import Outcome, Row
+from studies.samplers import Measurements
 
 # A command line for each mode, the study that it runs, and the arguments that this gets.
 MODES = [
-    ("--ablation ring -n 2e3 --keys 4 --only 12", "ablation.ablation", (["ring"], 2000, 4, [12])),
-    ("--reach --keys 4", "search.reach", (4,)),
-    ("--reach --config extended", "search.reach", (20,)),
-    ("--needles --keys 4", "search.needles", (4,)),
+    ("--ablation", "ablation.ablation", ([], 100_000, 5, None, "default")),
+    (
+        "--ablation ring -n 2e3 --keys 4 --only 12 --config extended",
+        "ablation.ablation",
+        (["ring"], 2000, 4, [12], "extended"),
+    ),
+    ("--reach --keys 4", "search.reach", (4, ["default", "extended"])),
+    ("--reach --config default", "search.reach", (20, ["default"])),
+    ("--needles --keys 4", "search.needles", (4, ["default", "extended"])),
+    ("--needles --config extended", "search.needles", (10, ["extended"])),
     ("--lost --keys 4", "search.lost_modes", (4,)),
     ("--shortfall -n 2e3 --keys 4", "shortfall.shortfall", (2000, 4)),
     ("--liberties -n 2e3 --keys 4", "liberties.liberties", (2000, 4)),
@@ -24,7 +31,7 @@ MODES = [
     ("--small-runs --keys 4", "small_runs.small_runs", (4,)),
     ("--peers --keys 4", "timing.peers", (4,)),
     ("--curved ring -n 2e3 --keys 4", "curved.curved", (["ring"], 2000, 4)),
-    ("--child ers sine-1d 10 0", "timing.child", ("ers", "sine-1d", "10", "0")),
+    ("--child default sine-1d 10 0", "timing.child", ("default", "sine-1d", "10", "0")),
 ]
 
 
@@ -50,9 +57,10 @@ def measured(monkeypatch, tmp_path):
     return rows
 
 
-def made_up(row, rates):
+def made_up(row, rates, **figures):
     ones = np.ones(len(rates))
-    return Outcome(row, Measurements(np.array(rates), ones, ones, 0 * ones), [], "right")
+    runs = Measurements(np.array(rates), ones, ones, 0 * ones, 0 * ones)
+    return Outcome(row, runs._replace(**{k: np.array(v) for k, v in figures.items()}), "right")
 
 
 @pytest.mark.parametrize("mode", ["", "--full"])
@@ -67,13 +75,13 @@ def test_the_options_of_the_tables(mode, config, measured):
     [
         ("--only 2", "the default table does not use --only"),
         ("--full --only 2", "--full does not use --only"),
-        ("--ablation --only 99", "from 1 to 12"),
+        ("--ablation --only 9", "from 1 to 8"),
+        ("--ablation --only 99 --config extended", "from 1 to 12"),
         ("--config paper", "invalid choice"),
-        ("--ablation --config default", "--ablation does not use --config"),
+        ("--peers --config default", "--peers does not use --config"),
         ("--lost -n 100000", "--lost does not use -n"),
         ("--overhead --keys 2", "--overhead does not use --keys"),
         ("--liberties sine-2d", "--liberties does not use TARGET"),
-        ("--reach --config published", "use --lost"),
         ("--curved peakiness-20", "only the unbounded targets in 2-D: clutter-2d, ridge, banana"),
         ("sine-8d", "no such target: sine-8d"),
     ],
@@ -104,9 +112,20 @@ def test_full_measures_each_sampler_and_draws_the_picture(tmp_path, monkeypatch,
 
 
 def test_a_row_gives_the_range_of_the_false_accepts():
-    outcome = made_up(Row("sine-3d", "published", 1000, 3), [0.4, 0.5, 0.6])
-    cells = acceptance.cells(outcome._replace(false_accepts=[7, 1200, 3]))
+    outcome = made_up(
+        Row("sine-3d", "published", 1000, 3), [0.4, 0.5, 0.6], false_accepts=[7, 1200, 3]
+    )
+    cells = acceptance.cells(outcome)
     assert (cells["false accepts"], cells["accepted here, %"]) == ("3 to 1,200", "50.00 ± 8.16")
+
+
+def test_only_right_runs_count_toward_a_rate_and_the_others_are_counted():
+    figures = {"p_value": [0.5, 0.2, 0, np.nan], "refused": [0, 0, 0, 1]}
+    outcome = made_up(Row("sine-1d", "published", 100, 4), [0.7, 0.8, 0.99, np.nan], **figures)
+    assert acceptance.cells(outcome)["accepted here, %"] == "75.00 ± 5.00"
+    assert outcome.runs.count_faults() == {"wrong": 1, "refused": 1, "not tested": 0}
+    curve, *_ = picture.draw_picture([outcome], n=100, keys=4).axes[1].containers[0]
+    np.testing.assert_allclose(curve.get_xydata(), [[1, 75]])
 
 
 def test_the_picture_has_error_bars_and_marks_each_reduced_point():

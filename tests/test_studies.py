@@ -5,13 +5,25 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import optax
 import pytest
 
 import benchmarks
 import ers
 from ers_extended import sample
 from fit_tests import assert_fits, assert_uniform
-from studies import ablation, constants, liberties, overhead, targets, timing
+from studies import (
+    ablation,
+    constants,
+    departures,
+    liberties,
+    overhead,
+    parts,
+    search,
+    targets,
+    timing,
+)
+from studies.variants import replaced
 from test_ers import modes_at_the_start
 
 ROOT = Path(__file__).parents[1]
@@ -32,13 +44,64 @@ def test_the_readme_examples():
             assert_uniform(cdf(scope["result"].samples))
 
 
-@pytest.mark.parametrize("departure", ablation.departures(), ids=lambda each: each.label)
+@pytest.mark.parametrize("departure", ablation.VARIANTS["extended"], ids=lambda each: each.label)
 def test_the_ablation_can_take_out_each_departure(departure):
-    assert departure.target in targets.BENCHMARKS | targets.HARD
-    with ablation.changed(departure.undo) as config:
-        for name, value in departure.undo.items():
-            owners = [each for each in (config, *ablation.MODULES) if hasattr(each, name)]
+    assert set(departure.targets) <= set(targets.TARGETS)
+    with departures.changed(departure.changes) as config:
+        for name, value in departure.changes.items():
+            owners = [each for each in (config, *departures.MODULES) if hasattr(each, name)]
             assert owners and all(getattr(each, name) is value for each in owners)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [*ablation.VARIANTS["default"], *ablation.VARIANTS["published"]],
+    ids=lambda each: each.label,
+)
+def test_the_ablation_can_change_each_part_of_ers_py(variant):
+    assert set(variant.targets) <= set(targets.TARGETS)
+    before = dict(vars(ers))
+    with replaced(variant.changes, parts.OWNERS):
+        changed = {name for name, value in before.items() if getattr(ers, name) is not value}
+    assert changed == set(variant.changes)
+    assert vars(ers) == before
+
+
+def test_a_change_to_a_name_that_the_sampler_has_lost_is_an_error():
+    with pytest.raises(LookupError, match="no_such_name"), replaced({"no_such_name": 0}, [ers]):
+        pass
+
+
+def test_a_step_in_plain_units_differs_from_ours_only_by_the_scale_of_each_mean(float64, rng):
+    line = ers.Box(np.full(1, -np.inf), np.full(1, np.inf))
+    g = ers.add_defensive(ers.equal_mixture(np.ones((1, 1)), 0.25, line))
+    x = rng.normal(1.1, 0.2, (200, 1))
+    minibatch = ers.Batch(x, -(((x[:, 0] - 1.1) / 0.2) ** 2) / 2, x[:, 0] > 0, x[:, 0])
+    arguments = g, optax.adabelief(0).init(g[:3]), minibatch, True
+    (ours, _), (plain, _) = ers.take_step(*arguments), parts.step_in_plain_units(*arguments)
+    np.testing.assert_allclose(plain.log_scales, ours.log_scales)
+    assert (ours.means - g.means)[-1] == pytest.approx(0.25 * (plain.means - g.means)[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line, pattern",
+    [
+        ("poles-past-float64 -n 5e4 --only 5", r"\| 1 refused *\| 1 wrong"),
+        ("ridge -n 4000 --only 2", r"\| \d\d\.\d *\| (\d\.\d|1 wrong|1 refused) "),
+    ],
+)
+def test_the_ablation_takes_a_safeguard_out(line, pattern, capsys):
+    benchmarks.main(f"--ablation --keys 1 {line}".split())
+    assert re.search(pattern, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("config", ["default", "extended"])
+def test_the_studies_of_the_search_tell_what_is_found_from_what_is_missed(config):
+    assert search.finds_mode(config, 1, search.SecondMode(1, 1000), key=0)
+    assert not search.finds_mode(config, 1, search.SecondMode(1, 10**9, has_edge=True), key=0)
+    assert search.finds_needle(config, 1, 1e-3, 0.5, key=0)
+    assert not search.finds_needle(config, 1, 1e-11, 0.5, key=0)
 
 
 def test_the_default_table_has_ers_sample_beside_the_papers_figure(capsys):
@@ -73,36 +136,22 @@ def test_a_mode_is_lost_if_almost_no_draw_is_near_it():
 
 
 @pytest.mark.slow
-def test_the_ablation_takes_a_departure_out(capsys):
-    benchmarks.main(["--ablation", "--only", "2", "-n", "4000", "--keys", "1"])
-    with_it, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
-    assert float(with_it) > float(without)
-
-
-@pytest.mark.slow
-def test_the_patches_are_taken_out_on_a_target_that_needs_them(capsys):
-    benchmarks.main(["--ablation", "--only", "8", "-n", "20000", "--keys", "1"])
-    with_them, without = re.findall(r"(\d+\.\d) ±", capsys.readouterr().out)
-    assert float(with_them) > 2 * float(without)
+@pytest.mark.parametrize("number, n", [(2, 4000), (8, 20_000)])
+def test_the_package_fails_without_its_ladder_or_its_patches(number, n, capsys):
+    benchmarks.main(f"--ablation --config extended --only {number} -n {n} --keys 1".split())
+    assert re.search(r"\| \d\d\.\d *\| 1 refused", capsys.readouterr().out)
 
 
 def test_each_variant_of_ers_py_has_the_authors_choices_that_it_names(float64):
     half_line, at_zero = ers.Box(np.zeros(1), np.full(1, np.inf)), np.zeros((1, 1))
     means, densities = [], []
-    for edits in liberties.VARIANTS.values():
-        edited = liberties.edited_ers(edits)
-        box = edited.Box(*half_line)
-        means.append(
-            liberties.typical_mean(edited.valid_mixture(np.zeros(1), at_zero - 9, at_zero, box))
-        )
-        densities.append(np.exp(edited.equal_mixture(at_zero, 1, box).log_prob(at_zero)[0]))
+    for changes in liberties.VARIANTS.values():
+        with replaced(changes, parts.OWNERS):
+            far_out = ers.valid_mixture(np.zeros(1), at_zero - 9, at_zero, half_line)
+            means.append(liberties.typical_mean(far_out))
+            densities.append(np.exp(ers.equal_mixture(at_zero, 1, half_line).log_prob(at_zero)[0]))
     assert means == [-5, 0, 0]
     assert densities == pytest.approx(np.array([2, 2, 1]) / np.sqrt(2 * np.pi))
-
-
-def test_an_edit_that_no_longer_fits_ers_py_is_an_error():
-    with pytest.raises(LookupError, match="no such line"):
-        liberties.edited_ers([("no such line", "")])
 
 
 @pytest.mark.slow
@@ -157,7 +206,8 @@ def test_the_study_of_lost_modes_names_the_seeds_that_lose_one(capsys, float64):
 @pytest.mark.parametrize("name", [name for name in targets.HARD if name != "comb"])
 def test_the_hard_targets_have_the_integrals_that_they_claim(name):
     benchmark = targets.HARD[name]
-    hints = {"spike": [0.6], "far-mode": [40], "narrow-modes": [0, 5e-4], "rugged": [2.9]}.get(name)
+    places = {"far-mode": [40], "narrow-modes": [0, 5e-4], "rugged": [2.9]}
+    hints = [0.6] if name.endswith("spike") else places.get(name)
     result = sample(benchmark.log_density, 8000, key=0, hints=hints, **benchmark.domain)
     assert_fits(benchmark.fit_test(result.samples))
     assert result.log_normalizer == pytest.approx(benchmark.log_normalizer(), abs=0.1)

@@ -12,6 +12,7 @@ from studies.samplers import SAFE_SAMPLERS, SAMPLERS
 from studies.targets import BENCHMARKS, TARGETS
 
 QUICK = ["peakiness-20", "clutter-1d", "clutter-2d", "sine-2d"]
+UNREFINED_N = 10_000  # for the ablation of the paper's method, which is slow without refinement
 
 # Each mode, with what it measures and the options that it reads. Any other option is an error.
 TABLE_OPTIONS = ["TARGET", "-n", "--keys", "--config"]  # Without a mode, we read these.
@@ -149,6 +150,8 @@ def main(argv: list[str] | None = None) -> None:
     elif args.mode == "--ablation":
         from studies.ablation import ablation
 
+        if args.config == "published":
+            n = args.n or UNREFINED_N
         ablation(args.names, n, args.keys or 5, args.only, args.config or "default")
     elif args.mode == "--full":
         protocol(choose_rows(args.names, args.config, full=True), args.n, args.keys)

@@ -210,9 +210,10 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     """Scouts in a mode's own widths. Just outside a compact axis they wrap, as an angle would."""
     x = mode.peak + mode.scale * radial_offsets(size, box.dim, rng)
     span = box.high - box.low
-    past = x - x.clip(*box)  # how far outside the box, and on which side
-    wraps = np.isfinite(span) & (abs(past) < WRAP_SHARE * span)
-    return np.where(wraps, x - span * np.sign(past), x)
+    # Unless all axes are compact, the even scouts may lie far from this mode. So we keep all these.
+    most = WRAP_SHARE * span if np.isfinite(span).all() else inf
+    wraps = np.isfinite(span) & (abs(x - x.clip(*box)) < most)
+    return np.where(wraps, x - span * np.floor((x - box.low) / span), x)
 
 
 def far_scouts(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
@@ -357,8 +358,8 @@ def climb_from_scouts(
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
-BLIND_SHARE = 0.1  # If f = 0 at over this share of the points, the search goes on...
-BLIND_EFFORT = 100  # ...for this many evaluations, times d, for each of `Config.scouts`.
+ZERO_SHARE = 0.1  # f has a region of zeros if over this share of the evaluations were in one.
+HIDDEN_EFFORT = 0.025  # If f may hide a piece, it gets this share of the budget for each axis.
 MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
@@ -391,10 +392,11 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     return rugged or (uneven and wave == 0) or sparse_plateau
 
 
-def is_blind(target: Target, config: Config) -> bool:
-    """Whether too few scouts have crossed a region where f = 0. No slope leads across one."""
-    has_zeros = target.n_zeros > BLIND_SHARE * target.n_evaluations
-    return has_zeros and target.n_evaluations < BLIND_EFFORT * target.box.dim * config.scouts
+def may_hide_a_piece(target: Target, modes: list[Mode]) -> bool:
+    """Whether f may well have a piece with hard edges, which a scout has to hit to find."""
+    # No slope leads across a region where f = 0. And an uneven mixture may have parts of any kind.
+    has_zeros = target.n_zeros > ZERO_SHARE * target.n_evaluations
+    return has_zeros or np.ptp([mode.top for mode in drop_negligible(modes, modes[0])]) > SEPARATION
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
@@ -403,8 +405,8 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
     size = config.scouts * box.dim**2
     least_even = int(EVEN_SHARE * config.min_draws) if box.dim == 1 else 0
     seen = find_density(target, hints, size, least_even, rng)
-    budget = target.n_evaluations + SEARCH_BUDGET * config.scouts
-    least_effort = target.n_evaluations + RUGGED_EFFORT * SEARCH_BUDGET * config.scouts
+    spent_at_first = target.n_evaluations
+    budget = spent_at_first + SEARCH_BUDGET * config.scouts
     modes: list[Mode] = []
     for x in visit(target, hints).points:
         add_mode(target, climb(target, x, NEEDLE_STEP * abs(x) + 1e-12), modes)
@@ -429,9 +431,10 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 
         if target.n_evaluations > budget:
             return Findings(modes, seen, finished=False)
-        too_early = target.n_evaluations < least_effort
-        needs_more = too_early and needs_more_scouts(modes, seen, box, wave)
-        if not (found or needs_more or is_blind(target, config)):
+        effort = (target.n_evaluations - spent_at_first) / (budget - spent_at_first)
+        needs_more = effort < RUGGED_EFFORT and needs_more_scouts(modes, seen, box, wave)
+        may_hide = effort < HIDDEN_EFFORT * box.dim and may_hide_a_piece(target, modes)
+        if not (found or needs_more or may_hide):
             break
     # The last wave should have found nothing, unless the user asked for no waves.
     return Findings(modes, seen, finished=not found or config.waves == 0)

@@ -104,6 +104,22 @@ def test_the_bumps_of_a_kernel_estimate_do_not_crowd_out_its_outliers(key):
         assert_count((abs(x - outlier) < 40).sum(), 8000, 1 / special.ndtr(data / 4).sum())
 
 
+@cases("key", range(5))
+def test_a_piece_with_hard_edges_is_found_beside_two_uneven_modes(key):
+    def log_density(x):
+        smooth = np.logaddexp(stats.t.logpdf(x, 5), stats.norm.logpdf(x, 5, 0.02))
+        return np.logaddexp(smooth, stats.uniform.logpdf(x, -41, 1))
+
+    x = sample(log_density, 1000, key=key, vectorized=True).samples
+    assert_count((abs(x + 40.5) < 0.5).sum(), 1000, 1 / 3)
+
+
+def test_scouts_around_a_mode_all_stay_in_a_box_that_has_an_open_axis(float64, rng):
+    mode = Mode(np.array([50.0, 0.5]), 0, np.ones(2), 0, [np.ones(2)], 0)
+    box = box_of([-inf, 0], [inf, 1], dim=2)
+    assert box.contains(scouts_around(mode, box, 100, rng)).all()
+
+
 @cases("key", range(4))
 @cases("place", [[1000], [-30_000], [600, -800], [2e4, 1e4], [500, -700, 400]])
 def test_a_distant_mode_is_found_by_its_slope(float64, place, key):

@@ -359,7 +359,7 @@ SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
 ZERO_SHARE = 0.1  # f has a region of zeros if over this share of the evaluations were in one.
-HIDDEN_EFFORT = 0.025  # If f may hide a piece, it gets this share of the budget for each axis.
+HIDDEN_EFFORT = 100  # If f may hide a piece, the least evaluations for each axis and each scout.
 MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
@@ -394,9 +394,11 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
 
 def may_hide_a_piece(target: Target, modes: list[Mode]) -> bool:
     """Whether f may well have a piece with hard edges, which a scout has to hit to find."""
-    # No slope leads across a region where f = 0. And an uneven mixture may have parts of any kind.
+    # No slope leads across a region where f = 0. And a few uneven modes suggest a mixture, whose
+    # other parts may be of any kind.
     has_zeros = target.n_zeros > ZERO_SHARE * target.n_evaluations
-    return has_zeros or np.ptp([mode.top for mode in drop_negligible(modes, modes[0])]) > SEPARATION
+    tops = [mode.top for mode in drop_negligible(modes, modes[0])]
+    return has_zeros or (len(tops) <= MANY_MODES and np.ptp(tops) > SEPARATION)
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
@@ -405,8 +407,9 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
     size = config.scouts * box.dim**2
     least_even = int(EVEN_SHARE * config.min_draws) if box.dim == 1 else 0
     seen = find_density(target, hints, size, least_even, rng)
-    spent_at_first = target.n_evaluations
-    budget = spent_at_first + SEARCH_BUDGET * config.scouts
+    budget = target.n_evaluations + SEARCH_BUDGET * config.scouts
+    rugged_effort = target.n_evaluations + RUGGED_EFFORT * SEARCH_BUDGET * config.scouts
+    hidden_effort = HIDDEN_EFFORT * config.scouts * box.dim
     modes: list[Mode] = []
     for x in visit(target, hints).points:
         add_mode(target, climb(target, x, NEEDLE_STEP * abs(x) + 1e-12), modes)
@@ -431,9 +434,9 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 
         if target.n_evaluations > budget:
             return Findings(modes, seen, finished=False)
-        effort = (target.n_evaluations - spent_at_first) / (budget - spent_at_first)
-        needs_more = effort < RUGGED_EFFORT and needs_more_scouts(modes, seen, box, wave)
-        may_hide = effort < HIDDEN_EFFORT * box.dim and may_hide_a_piece(target, modes)
+        spent = target.n_evaluations
+        needs_more = spent < rugged_effort and needs_more_scouts(modes, seen, box, wave)
+        may_hide = spent < hidden_effort and may_hide_a_piece(target, modes)
         if not (found or needs_more or may_hide):
             break
     # The last wave should have found nothing, unless the user asked for no waves.

@@ -359,7 +359,7 @@ SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
 ZERO_SHARE = 0.1  # f has a region of zeros if over this share of the evaluations were in one.
-HIDDEN_EFFORT = 100  # If f may hide a piece, the least evaluations for each axis and each scout.
+HIDDEN_EFFORT = 50  # If f may hide a piece, the least evaluations for each axis and each scout.
 MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
@@ -377,6 +377,14 @@ class Findings(NamedTuple):
     finished: bool  # False if it had to stop while it was still finding modes
 
 
+def count_on_plateau(seen: Seen) -> int:
+    """How many scouts share one value near the top, or 0 if they are too few to show a plateau."""
+    # It need not be the highest value, as one scout may feel the foot of a needle.
+    near_top = seen.log_f[seen.log_f >= seen.log_f.max() - NEAR_THE_TOP]
+    n_on_top = int(np.unique_counts(near_top).counts.max())
+    return n_on_top if n_on_top > 1 + FLAT_SHARE * len(seen.log_f) else 0
+
+
 def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> bool:
     """Whether f is of a kind on which one small wave that finds nothing proves little."""
     # A rugged density has many low maxima, and a high one may hide among them.
@@ -387,18 +395,17 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
     # open domain they must cover all distances and directions, which takes more of them.
     hits_needed = PLATEAU_HITS * (1 if np.isfinite(box).all() else 2 * max(box.dim - 1, 1))
-    n_on_top = int(np.sum(seen.log_f == seen.log_f.max()))
-    sparse_plateau = 1 + FLAT_SHARE * len(seen.log_f) < n_on_top < hits_needed
+    sparse_plateau = 0 < count_on_plateau(seen) < hits_needed
     return rugged or (uneven and wave == 0) or sparse_plateau
 
 
-def may_hide_a_piece(target: Target, modes: list[Mode]) -> bool:
-    """Whether f may well have a piece with hard edges, which a scout has to hit to find."""
-    # No slope leads across a region where f = 0. And a few uneven modes suggest a mixture, whose
-    # other parts may be of any kind.
+def may_hide_a_piece(target: Target, modes: list[Mode], seen: Seen) -> bool:
+    """Whether f may well have a piece to which no slope leads, so that a scout has to hit it."""
     has_zeros = target.n_zeros > ZERO_SHARE * target.n_evaluations
+    # A few uneven modes suggest a mixture, whose other parts may have hard edges.
     tops = [mode.top for mode in drop_negligible(modes, modes[0])]
-    return has_zeros or (len(tops) <= MANY_MODES and np.ptp(tops) > SEPARATION)
+    is_uneven = len(tops) <= MANY_MODES and np.ptp(tops) > SEPARATION
+    return has_zeros or is_uneven or count_on_plateau(seen) > 0
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
@@ -409,7 +416,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
     seen = find_density(target, hints, size, least_even, rng)
     budget = target.n_evaluations + SEARCH_BUDGET * config.scouts
     rugged_effort = target.n_evaluations + RUGGED_EFFORT * SEARCH_BUDGET * config.scouts
-    hidden_effort = HIDDEN_EFFORT * config.scouts * box.dim
+    hidden_effort = HIDDEN_EFFORT * config.scouts * box.dim * (1 if np.isfinite(box).all() else 2)
     modes: list[Mode] = []
     for x in visit(target, hints).points:
         add_mode(target, climb(target, x, NEEDLE_STEP * abs(x) + 1e-12), modes)
@@ -436,7 +443,7 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
             return Findings(modes, seen, finished=False)
         spent = target.n_evaluations
         needs_more = spent < rugged_effort and needs_more_scouts(modes, seen, box, wave)
-        may_hide = spent < hidden_effort and may_hide_a_piece(target, modes)
+        may_hide = spent < hidden_effort and may_hide_a_piece(target, modes, seen)
         if not (found or needs_more or may_hide):
             break
     # The last wave should have found nothing, unless the user asked for no waves.

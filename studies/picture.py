@@ -11,7 +11,12 @@ from scipy import optimize, special
 from studies.acceptance import Outcome
 from studies.samplers import SAMPLERS
 
-COLOURS = {"default": "#0072B2", "published": "#D55E00", "extended": "#009E73"}
+# The colour, marker and marker size of each sampler. The last is drawn on top, and is the smallest.
+STYLES = {
+    "extended": ("#009E73", "s", 8),
+    "published": ("#D55E00", "D", 6),
+    "default": ("#0072B2", "o", 6),
+}
 LEFT_OUT = 1e-5  # A uniform proposal needs an end, so on the half-line it omits this much of f.
 # The paper prints these rates for a = 20, in %. Its other points are only plotted.
 PRINTED = {"ERS": (75.7, "*"), "PRS": (2, "^"), "NNARS": (0.2, "v")}
@@ -28,7 +33,7 @@ def uniform_rate_on_peakiness(a: int) -> float:
 
 def draw_curves(axes: Axes, family: str, outcomes: list[Outcome], n: int, keys: int) -> None:
     """A curve for each sampler's right runs. A point with a smaller n or fewer seeds is hollow."""
-    for config, colour in COLOURS.items():
+    for config, (colour, marker, size) in STYLES.items():
         by_position = {
             int(each.row.name.removeprefix(family).strip("-d")): each
             for each in outcomes
@@ -44,10 +49,13 @@ def draw_curves(axes: Axes, family: str, outcomes: list[Outcome], n: int, keys: 
         for x, mean in zip(positions, means):
             row = by_position[x].row
             is_reduced = row.n < n or row.keys < keys
-            axes.plot(x, mean, "o", color=colour, markerfacecolor="white" if is_reduced else colour)
+            fill = "white" if is_reduced else colour
+            axes.plot(
+                x, mean, marker, color=colour, markerfacecolor=fill, markersize=size, zorder=3
+            )
             if is_reduced:
-                note = f"{row.n:,}\n× {row.keys}"
-                axes.text(x + 0.2, mean + 5, note, fontsize=8, color=colour, ha="center")
+                note = f"{row.n:,} × {row.keys}"
+                axes.text(x, mean + 2, note, fontsize=7, color=colour, rotation=20)
 
 
 def draw_picture(outcomes: list[Outcome], n: int, keys: int) -> Figure:
@@ -66,7 +74,7 @@ def draw_picture(outcomes: list[Outcome], n: int, keys: int) -> Figure:
 
     left.set(title="Peakiness (Equation 1)", xlabel="a", xticks=[1, 5, 10, 15, 20])
     left.set(ylabel="Draws per 100 evaluations of f", ylim=(-3, 103))
-    right.set(title="Sine product (Equation 2)", xlabel="Dimension d", xticks=dims, xlim=(0.6, 7.6))
+    right.set(title="Sine product (Equation 2)", xlabel="Dimension d", xticks=dims, xlim=(0.6, 8.2))
     for axes in (left, right):
         axes.grid(alpha=0.25)
     entries = {

@@ -18,30 +18,31 @@ class Effort(NamedTuple):
 # Where a run takes over a minute we use fewer seeds, and where it takes many minutes a smaller n.
 # A target that is not listed counts as one of the "others".
 PLAN = {
-    "published": {
-        "others": Effort(5),
-        "clutter-2d": Effort(10),
-        "sine-2d": Effort(12),
-        "sine-3d": Effort(17),
-        "sine-4d": Effort(38),
-        "sine-5d": Effort(104, keys=3),
-        "sine-6d": Effort(55, keys=3, n=20_000),
-        "sine-7d": Effort(70, keys=3, n=10_000),
-    },
     "default": {
-        "others": Effort(3),
-        "sine-5d": Effort(15),
-        "sine-6d": Effort(30),
-        "sine-7d": Effort(80, keys=3),
+        "others": Effort(1.5),
+        "sine-4d": Effort(3),
+        "sine-5d": Effort(5),
+        "sine-6d": Effort(11),
+        "sine-7d": Effort(86, keys=3),
+    },
+    "published": {
+        "others": Effort(3.5),
+        "clutter-2d": Effort(7),
+        "sine-2d": Effort(8),
+        "sine-3d": Effort(15),
+        "sine-4d": Effort(34),
+        "sine-5d": Effort(123, keys=3),
+        "sine-6d": Effort(59, keys=3, n=20_000),
+        "sine-7d": Effort(79, keys=3, n=10_000),
     },
     "extended": {
         "others": Effort(1),
-        "sine-2d": Effort(4),
-        "sine-3d": Effort(8),
-        "sine-4d": Effort(8),
-        "sine-5d": Effort(11),
-        "sine-6d": Effort(19),
-        "sine-7d": Effort(45),
+        "sine-2d": Effort(2),
+        "sine-3d": Effort(6),
+        "sine-4d": Effort(7),
+        "sine-5d": Effort(9),
+        "sine-6d": Effort(15),
+        "sine-7d": Effort(34),
     },
 }
 

@@ -140,8 +140,8 @@ def test_the_picture_has_error_bars_and_marks_each_reduced_point():
     np.testing.assert_allclose(curve.get_xydata(), [[1, 90], [7, 20]])
     np.testing.assert_allclose(bars.get_segments()[1], [[7, 10], [7, 30]])
     np.testing.assert_allclose(left.containers[0][0].get_xydata(), [[15, 80]])
-    assert [text.get_text() for text in left.texts] == ["100\n× 1"]
-    assert [text.get_text() for text in right.texts] == ["50\n× 2"]
+    assert [text.get_text() for text in left.texts] == ["100 × 1"]
+    assert [text.get_text() for text in right.texts] == ["50 × 2"]
 
 
 def test_the_uniform_rate_on_peakiness_is_the_share_of_the_rectangle():

@@ -12,6 +12,7 @@ from ers_extended import Config, SamplingError, sample
 from ers_extended.arguments import read_hints
 from ers_extended.search import (
     Mode,
+    count_on_plateau,
     drop_negligible,
     find_density,
     needs_more_scouts,
@@ -238,6 +239,12 @@ def test_a_second_piece_is_found_though_neither_is_flat(key):
 
     x = sample(two_arches, 1000, key=key, vectorized=True).samples
     assert_count((x > 1).sum(), 1000, 0.5)
+
+
+def test_a_plateau_is_seen_though_one_scout_stands_a_little_above_it():
+    log_f = np.append(np.zeros(99), 1e-9)
+    assert count_on_plateau(Seen(np.zeros((100, 1)), log_f)) == 99
+    assert count_on_plateau(Seen(np.zeros((100, 1)), np.linspace(0, 1, 100))) == 0
 
 
 def test_a_search_whose_last_wave_finds_nothing_has_finished(float64, rng):

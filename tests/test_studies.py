@@ -1,8 +1,8 @@
-"""The examples of the README run, and the studies of benchmarks.py measure what they say."""
+"""The example of the README runs, and the studies of benchmarks.py measure what they say."""
 
 import re
-import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import optax
@@ -29,19 +29,21 @@ from test_ers import modes_at_the_start
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_readme_examples():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+def test_the_readme_example():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     scope = {}
-    for block in blocks:
-        if "arviz" in block:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                pytest.importorskip("arviz")
-        exec(block, scope)
-        if block is blocks[0]:
-            grid = np.linspace(-9, 9, 20_001)
-            _, cdf = targets.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
-            assert_uniform(cdf(scope["result"].samples))
+    exec(example, scope)
+    grid = np.linspace(-9, 9, 20_001)
+    _, cdf = targets.integrate(grid, np.log(2 + np.sin(5 * grid)) - grid**2 / 2)
+    assert_uniform(cdf(scope["result"].samples))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_recipe_for_arviz():
+    (recipe,) = re.findall(r"`(arviz\..*?)`", (ROOT / "docs/using.md").read_text("utf-8"))
+    fit = SimpleNamespace(samples=np.zeros((100, 2)))
+    data = eval(recipe, {"arviz": pytest.importorskip("arviz"), "fit": fit})
+    assert (data.sizes["chain"], data.sizes["draw"]) == (1, 100)
 
 
 @pytest.mark.parametrize("departure", ablation.VARIANTS["extended"], ids=lambda each: each.label)

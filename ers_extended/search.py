@@ -210,7 +210,8 @@ def scouts_around(mode: Mode, box: Box, size: int, rng: Generator) -> Array:
     """Scouts in a mode's own widths. Just outside a compact axis they wrap, as an angle would."""
     x = mode.peak + mode.scale * radial_offsets(size, box.dim, rng)
     span = box.high - box.low
-    # Unless all axes are compact, the even scouts may lie far from this mode. So we keep all these.
+    # If another axis is open, the even scouts may all lie far from this mode along it. Then we wrap
+    # from any distance, so that these scouts fill the compact axes near the mode.
     most = WRAP_SHARE * span if np.isfinite(span).all() else inf
     wraps = np.isfinite(span) & (abs(x - x.clip(*box)) < most)
     return np.where(wraps, x - span * np.floor((x - box.low) / span), x)
@@ -358,8 +359,8 @@ def climb_from_scouts(
 SEARCH_BUDGET = 4000  # evaluations for each of `Config.scouts`
 RUGGED_MODES = 32  # A density with more negligible modes than this is rugged...
 RUGGED_EFFORT = 0.2  # ...and gets this share of that budget or more, as a sparse plateau does.
-ZERO_SHARE = 0.1  # f has a region of zeros if over this share of the evaluations were in one.
-HIDDEN_EFFORT = 50  # If f may hide a piece, the least evaluations for each axis and each scout.
+ZERO_SHARE = 0.1  # f has a region of zeros if over this share of the evaluations gave f = 0.
+HIDDEN_EFFORT = 50  # If f may hide a piece, we spend at least this × d × `Config.scouts`.
 MANY_MODES = 12  # With more than this, of unequal heights, one local wave is not enough.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...

@@ -202,8 +202,8 @@ def start_from_cache(cache: Cache, proposal: Proposal, reasons: tuple[str, ...])
     """A Start for formats 1 and 2. Their g cannot be refined, so the wide components stand in."""
     scale = next(g.frame.scale for g in proposal._stack if isinstance(g, Sheared))
     wide = wide_components(proposal.box, cache.points[cache.log_f.argmax()], scale)
-    seen = Seen(cache.points, cache.log_f)
-    return Start(proposal._stack, wide, wide, seen, reasons, len(cache.points))
+    # They did not store the outcome of their last checks, so none of their draws counts as checked.
+    return Start(proposal._stack, wide, wide, Seen(cache.points, cache.log_f), reasons, n_drawn=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,7 @@ class OldResult(Result):
             state["_start"] = start_from_cache(state.pop("_cache"), state["proposal"], reasons)
         elif start := state["_start"]:
             state["_start"] = start._replace(layer=dict(start.layer))
-        # Old formats do not say if a run ended in an exception. One that did had no draw to spare.
+        # Format 3 does not say if a run ended in an exception. One that did had no draw to spare.
         if state["_start"] and len(state["samples"]) == state["history"][-1].n_accepted:
             state["_start"] = state["_start"]._replace(n_drawn=0)
         vars(self).update(state)

@@ -114,6 +114,13 @@ def test_the_warnings_of_an_old_result_refuse_a_run_that_resumes_it():
     refused("An old warning.", CASES["slanted"][0], 10, start=old)
 
 
+@cases("name", ["version_1_bounded", "version_2_slanted"])
+def test_a_format_that_did_not_store_its_last_checks_is_checked_afresh(name):
+    log_density, _ = CASES[name.split("_", 2)[2]]
+    result = sample(log_density, 10, start=load(DATA / f"{name}.pickle"), **OPTIONS)
+    assert result.history[-1].n_accepted >= 4000
+
+
 def test_an_old_result_with_no_draw_to_spare_counts_as_unfinished():
     old = load(DATA / "version_3_bounded.pickle")
     assert old._start.n_drawn > 0

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import ers
-from ers_extended import Config, SamplingError, sample
+from ers_extended import SamplingError, sample
 from ers_extended.layers import compute_residual
 from ers_extended.stack import add_stacks, empty_run, lay, rescale
 from extended.densities import box_of, modes, target_of
@@ -169,7 +169,8 @@ def test_a_stack_of_next_to_no_mass_keeps_its_shape_when_scaled():
 def test_the_envelope_misses_few_draws(name):
     x = shortfall.exact_draws(name, 400_000)
     assert_fits(targets.named(name).fit_test(x[:50_000]))
-    assert np.median([shortfall.missing(name, x, 50_000, key, Config()) for key in range(3)]) < 10
+    counts = [shortfall.missing(name, x, 50_000, key, "extended", {}) for key in range(3)]
+    assert np.median(counts) < 10
 
 
 def test_a_new_fit_wins_while_no_proposal_reaches_the_far_points():

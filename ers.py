@@ -294,7 +294,7 @@ def refine(
 ) -> Envelope:
     """Algorithm 3: move g so as to lower its highest ratio on the cache."""
     # Liberty: each step sees a random minibatch of the cache, so that its cost does not grow.
-    size = STEP_POINTS * (1 if safeguards else min(original.box.dim, 2))
+    size = STEP_POINTS if safeguards or original.box.dim == 1 else 2 * STEP_POINTS
     rows = rng.integers(len(cache.points), size=(MINIBATCHES, size))
     # Alg. 3, line 4: `descend` only repeats `take_step`, and keeps g at each of the CHECKPOINTS.
     checkpoints = descend(original, take_rows(cache, rows), safeguards)
@@ -394,7 +394,7 @@ def draw_around(centre: Array, size: int, box: Box, rng: Generator) -> Array:
 
 # ---- Fitting a mixture: k-means++ and weighted EM ----
 def fit_mixture(cache: Batch, n_components: int, box: Box, rng: Generator) -> TruncatedMixture:
-    """Fit K components to A ∪ R by EM, with weights 10 f on A and f on R. softmax(log f) ∝ f."""
+    """Fit K components to A ∪ R by EM, with weights in proportion to 10 f on A and f on R."""
     weights = special.softmax(cache.log_f) * np.where(cache.accepted, ACCEPTED_WEIGHT, 1)
     responsibilities = kmeans_plus_plus(cache.points, weights, n_components, rng)
     for _ in range(EM_STEPS):
@@ -505,7 +505,8 @@ def search(target: Target, hints: Array, rng: Generator) -> list[Mode]:
             ranked = sorted(maxima, key=lambda mode: -mode.log_mass)
             least = ranked[0].log_mass - NEGLIGIBLE
             found_a_mode = any(mode.log_mass >= least for mode in maxima[n_known:])
-            if not found_a_mode and (wave + 1 >= BLIND_WAVES or not target.has_zeros):
+            is_too_early = target.has_zeros and wave + 1 < BLIND_WAVES
+            if not found_a_mode and not is_too_early:
                 check_search(target, ranked)
                 return [mode for mode in ranked if mode.log_mass >= least]
             centres, widths = ranked[0].peak[None], ranked[0].widths
@@ -775,7 +776,6 @@ def check_draws(x: Array, box: Box, modes: list[Mode]) -> None:
 
 # ==== Part III: support code. The method is complete, so you may skip to `sample`. ====
 # ---- Calling the user's function ----
-
 LogDensity = Callable[..., ArrayLike]  # the user's function, from a point to log f
 Function = Callable[[Array], Array]  # from points (m, d) to values (m,)
 Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
@@ -970,7 +970,8 @@ def run_at_points(formula: Compilable, g: Table, x: Array, block: int = BLOCK) -
 def descend(g: TruncatedMixture, minibatches: Batch, safeguards: bool) -> list[TruncatedMixture]:
     """g at each checkpoint, from `repeat`. That is slow to compile, so g gets more padding."""
     order = np.arange(max(CHECKPOINTS, default=0)) % len(minibatches.points)
-    arguments = add_padding(g, 2 * BLOCK + safeguards * len(DEFENSIVE_SCALES)), minibatches, order
+    n_defensive = len(DEFENSIVE_SCALES) if safeguards else 0
+    arguments = add_padding(g, 2 * BLOCK + n_defensive), minibatches, order
     path = jax.device_get(compiled(repeat, *arguments, safeguards=safeguards)(*arguments))
     stops = [take_rows(path, n_steps - 1) for n_steps in CHECKPOINTS]
     return [jax.tree.map(lambda new, old: new[: len(old)], each, g) for each in stops]  # unpadded
@@ -1076,7 +1077,6 @@ def summarize(target: Target, draws: Batch, batches: list[Batch], history: list[
 
 
 # ---- The arguments, and `sample` ----
-
 Seed = int | np.integer | jax.Array | np.random.SeedSequence | Generator | None
 MOST_DRAWS, MOST_AXES = 10**7, 20
 BAR_DELAY = 1.5  # seconds before a progress bar appears that the user did not ask for

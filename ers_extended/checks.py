@@ -7,7 +7,7 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import spatial, special
 
-from ers import UNDERFLOW, Array, Box, SamplingError
+from ers import HORIZON, UNDERFLOW, Array, Box, SamplingError
 from ers_extended.proposals import Warp
 from ers_extended.search import Findings, is_only_a_floor, log_barrier, smallest_width
 from ers_extended.stack import Run, Stack, log_envelope, rescale
@@ -16,8 +16,7 @@ from ers_extended.target import IMPROPER, Target, interior
 UNRESOLVED_SHARE = 2.5e-4  # We refuse f if more of its mass lies where float64 cannot place it...
 HOPELESS_SHARE = 0.1  # ...and do so at once if this much lies in the last digits of one peak.
 RUNAWAY_SHARE = 0.25  # A density seems improper if this share of its mass is...
-RUNAWAY_WIDTHS = 1e12  # ...this many widths from its main mode...
-RUNAWAY_DISTANCE = 1e50  # ...or beyond this distance, or within its reciprocal of a bound.
+RUNAWAY_WIDTHS = 1e12  # ...this many widths out, past HORIZON, or within 1 / HORIZON of a bound.
 FAR_OUT = 3  # Mass this many times as far out as a mode may be rounding noise. We then suggest...
 SAFE_WIDTHS = 1e6  # ...bounds halfway to that mass, but at most this many widths from the mode.
 NEARLY_FARTHEST = 1e90
@@ -78,7 +77,7 @@ def check_proper(target: Target, run: Run, warp: Warp) -> None:
     """Refuse a density that has no integral, or that is +inf beside its mass."""
     # If there is no integral, the mass runs off toward infinity, or into a bound.
     reach = warp.centre + np.outer([-RUNAWAY_WIDTHS, RUNAWAY_WIDTHS], warp.scale)
-    low, high = reach.clip(*interior(target.box, RUNAWAY_DISTANCE))
+    low, high = reach.clip(*interior(target.box, HORIZON))
     far = shares_outside(run, Box(low, high))
     if far.sum() > RUNAWAY_SHARE:
         raise runaway_error(run.cache.points[far.argmax()], warp.centre, warp.scale, target.box)

@@ -95,7 +95,7 @@ def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple[Warpe
 class Start(NamedTuple):
     """Where the loop begins: after a search, or where an earlier run ended."""
 
-    layer: Stack  # a fresh run's first layer. The check for a pole takes it as a prediction of f.
+    layer: Stack  # the search's layer, or an earlier good run's stack: our prediction of f
     g: Warped  # the first proposal to be refined
     wide: Warped  # departure 4's wide components
     seen: Seen  # the first points of the cache

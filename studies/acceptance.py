@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from studies.samplers import SAMPLERS, WRONG, Measurements, measure, repeat
+from studies.samplers import SAMPLER_HEADING, SAMPLERS, WRONG, Measurements, measure, repeat
 from studies.tables import print_head, print_row
 from studies.targets import Array, lacks_a_mode, named
 
-WIDE_COLUMNS = {"sampler": 19, "the draws are": 18}
+WIDE_COLUMNS = {"sampler": len(SAMPLER_HEADING), "the draws are": 18}
 LEGEND = f"""\
 "Accepted" is draws divided by all evaluations of the density. The fit test compares the draws with
 the exact distribution, and calls them wrong if p < {WRONG}. A false accept is a draw that a later

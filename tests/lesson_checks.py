@@ -4,10 +4,8 @@ The notebook finds it in tests/, or in its own folder. Each `check_` function tr
 inputs from a seeded generator, and its assertions say what is wrong.
 """
 
-import dataclasses
 import traceback
 from contextlib import contextmanager
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +14,12 @@ import optax
 from scipy import optimize, special, stats
 
 import ers
-import ers_extended
 
 notebook = {}  # The notebook replaces this with its own global names.
 tests = {}  # for each exercise: its test, the number of trials, and the answers that it needs
 passed = {}  # the answers that have passed
-sampler_runs = []  # the results of ers_extended.sample in the current trial
 PARTS = ["accepts", "log_g", "draw", "m_step", "loss", "descend"]  # what the loop needs
+Q_PARTS = ["log_q", "draw_q", *PARTS]  # ...and with a defensive component
 
 
 def exercise(trials, needs=()):
@@ -69,36 +66,35 @@ def guarded(function):
     return call
 
 
-def check(function):
+def check(*functions):
+    """Check the answers in order, and stop at the first that is not right."""
+    for function in functions:
+        if getattr(function, "__name__", None) not in tests:
+            print(f"Give `check` the function itself, under its own name: {', '.join(tests)}.")
+            return
+        if len(functions) > 1:
+            print(f"{function.__name__}:", end=" ")
+        if not passes(function):
+            return
+
+
+def passes(function):
     """Run an exercise's test on seeded inputs, and say what went wrong."""
-    if getattr(function, "__name__", None) not in tests:
-        print(f"Give `check` the function itself, under its exercise's name: {', '.join(tests)}.")
-        return
     test, trials, needs = tests[function.__name__]
     passed.pop(function.__name__, None)
     if not is_ready(*needs):
-        return
-    sample = ers_extended.sample
-
-    def seeded_sample(*arguments, **options):
-        sampler_runs.append(sample(*arguments, **{"key": next(keys), "progress": False, **options}))
-        return sampler_runs[-1]
-
-    keys = iter(range(10**6))
+        return False
     try:
         for seed in range(trials):
             np.random.seed(seed)
-            sampler_runs.clear()
-            with (
-                mock.patch.object(ers_extended, "sample", seeded_sample),
-                replaced(rng=np.random.default_rng([seed, 1])),
-            ):
+            with replaced(rng=np.random.default_rng([seed, 1])):
                 test(guarded(function), np.random.default_rng(seed))
     except Exception as error:
         report(error)
-    else:
-        passed[function.__name__] = function
-        print("Right.")
+        return False
+    passed[function.__name__] = function
+    print("Right.")
+    return True
 
 
 def report(error):
@@ -116,9 +112,6 @@ def report(error):
 
 def expect_shape(what, got, shape):
     assert got is not None, f"The function returned None, and not the {what}."
-    assert not isinstance(got, ers_extended.Result), (
-        f"That is the whole result. Take the {what} from it."
-    )
     assert np.shape(got) == shape, f"The shape of the {what} is {np.shape(got)}, not {shape}."
 
 
@@ -374,71 +367,173 @@ def check_descend(descend, rng):
 class Referee:
     """This stands in for the functions that your loop calls, and checks each call as it comes."""
 
+    # The names of the functions that the loop must use.
+    draw_name, density_name, judge_name, improve_name = "draw", "log_g", "accepts", "improved"
+    rule = "wait until the number of draws has grown by half"
+
     def __init__(self, g):
         self.g, self.log_bound, self.old_bound, self.last_try = g, -np.inf, -np.inf, ""
         self.x, self.values, self.draws, self.u, self.tries = [], [], [], [], []
+        self.candidates, self.why_due = None, ""  # why a try is due, if it is
+
+    def stand_ins(self):
+        return {self.draw_name: self.draw, "accepts": self.accepts, "improved": self.improved}
+
+    def follow(self, sampler, rng):
+        """Run a loop for 3,000 draws, and check each of its steps."""
+        with replaced(**self.stand_ins()):
+            x = sampler(self.log_f, 3000, self.g, rng)
+        assert x is not None, "The function returned None, and not the draws."
+        assert len(self.draws) >= 3000, f"It returned before `{self.judge_name}` gave it n draws."
+        assert np.array_equal(x, self.draws[:3000]), "Return just the first n draws, in order."
+
+    def log_proposal(self, x, g):
+        return passed[self.density_name](np.array(x), g)
 
     def log_f(self, x):
         assert len(self.x) < 50_000, "It has made 50,000 evaluations, and has not stopped."
-        assert len(self.x) == len(self.u), "Evaluate each batch once, and decide it with `accepts`."
-        lift = {0: 0.2, 2500: 0.4}.get(len(self.x), 0)  # Ĉ must remember these two batches.
+        assert len(self.x) == len(self.u), (
+            f"Evaluate each batch once, and decide it with `{self.judge_name}`."
+        )
+        assert np.array_equal(x, self.candidates), f"Draw each batch with `{self.draw_name}`."
+        values = stats.norm.logpdf(x, 5, 0.5) - 40
+        self.values += [*(values + self.lift(x, values))]
         self.x += [*x]
-        self.values += [*(stats.norm.logpdf(x, 5, 0.5) - 40 + lift)]
         return np.array(self.values[-len(x) :])
 
+    def lift(self, x, values):
+        """We add this to log f in one batch, to see whether Ĉ remembers that batch."""
+        return {0: 0.2, 2500: 0.4}.get(len(self.x), 0)
+
     def draw(self, g, size, rng):
-        due = self.x and len(self.draws) > 1.5 * max(self.tries, default=0)
-        assert not due, f"At {len(self.draws)} draws it was due to try `improved`, and did not."
+        assert not self.why_due, (
+            f"At {len(self.draws)} draws it was due to try `{self.improve_name}`, and did not. "
+            f"{self.why_due}"
+        )
         assert np.array_equal(g.scales, self.g.scales), f"It drew from the wrong g. {self.last_try}"
-        return passed["draw"](g, size, rng)
+        self.candidates = passed[self.draw_name](g, size, rng)
+        return self.candidates.copy()
+
+    def check_u(self, u):
+        size = len(self.candidates)
+        fresh = np.shape(u) == (size,) and len({*self.u, *u}) == len(self.u) + size
+        assert fresh, "Each candidate needs a u of its own, or the draws are not independent."
+        assert min(u) >= 0 and max(u) <= 1, (
+            f"`{self.judge_name}` got values of u from {min(u):.2f} to {max(u):.2f}. "
+            "Give it u itself, uniform on (0, 1), and not log u."
+        )
+        self.u += [*u]
 
     def accepts(self, log_f, log_g, log_bound, u):
         assert np.ndim(log_f) == 1, "Give `accepts` the whole batch."
-        fresh = np.shape(u) == np.shape(log_f) and len({*self.u, *u}) == len(self.u) + len(u)
-        assert fresh, "Each candidate needs a u of its own, or the draws are not independent."
-        assert min(u) >= 0 and max(u) <= 1, (
-            f"`accepts` got values of u from {min(u):.2f} to {max(u):.2f}. "
-            "Give it u itself, uniform on (0, 1), and not log u."
-        )
-        x = np.array(self.x[-len(u) :])
-        expect_close("log g passed to `accepts`", log_g, passed["log_g"](x, self.g))
+        self.check_u(u)
+        wanted, given = self.log_proposal(self.candidates, self.g), f"Use `{self.density_name}`."
+        expect_close("proposal's log-density passed to `accepts`", log_g, wanted, given=given)
         highest = np.max(log_f - log_g)
-        self.log_bound = max(self.log_bound, highest)
         mistakes = {
             "That is for this batch alone. Ĉ is the highest ratio on the cache.": highest,
             "That is the old g's Ĉ. A new g needs its own.": max(self.old_bound, highest),
         }
         rule = f"Ĉ is the highest ratio on the cache, and falls only for a new g. {self.last_try}"
-        expect_close("log Ĉ", log_bound, self.log_bound, given=rule, mistakes=mistakes)
-        self.old_bound, self.last_try = self.log_bound, ""
+        wanted = max(self.log_bound, highest)
+        expect_close("log Ĉ", log_bound, wanted, given=rule, mistakes=mistakes)
         accepted = passed["accepts"](log_f, log_g, log_bound, u)
-        self.u += [*u]
-        self.draws += [*x[accepted]]
+        self.end_round([*self.draws, *self.candidates[accepted]], highest)
         return accepted
 
-    def improved(self, g, x, values, *options, **named_options):
-        assert len(self.x) == len(self.u), "Decide each batch with `accepts` before the next try."
+    def end_round(self, draws, highest):
+        self.draws, self.why_due = draws, self.reason_to_try(len(draws), highest)
+        self.old_bound = self.log_bound = max(self.log_bound, highest)
+        self.last_try = ""
+
+    def reason_to_try(self, n_draws, highest):
+        if not self.tries:
+            return "The first try comes after the first batch."
+        return "The number of draws had grown by half." if n_draws > 1.5 * self.tries[-1] else ""
+
+    def improved(self, g, x, values):
+        assert len(self.x) == len(self.u), (
+            f"Decide each batch with `{self.judge_name}` before the next try."
+        )
         assert len(x) == len(self.x), (
             f"Cache all {len(self.x)} points, rejected or not: not {len(x)}."
         )
         same = sorted(zip(x, values)) == sorted(zip(self.x, self.values))
-        assert same, "`improved` needs each cached point with its own log f."
-        before = max(self.tries, default=0)
-        assert len(self.draws) >= 1.5 * before, (
-            f"It called `improved` at {before} draws, and again at {len(self.draws)}. "
-            "That is too soon: wait until the number of draws has grown by half."
+        assert same, f"`{self.improve_name}` needs each cached point with its own log f."
+        before = self.tries[-1] if self.tries else 0
+        assert self.why_due or len(self.draws) >= 1.5 * before, (
+            f"It called `{self.improve_name}` at {before} draws, and again at {len(self.draws)}. "
+            f"That is too soon: {self.rule}."
         )
+        self.why_due = ""
         self.tries.append(len(self.draws))
         scale = [2.5, 9, 2, 0.2, 1.5, 1.2, 1][len(self.tries) % 7 - 1]
         new = g._replace(scales=np.array([scale]))
-        highest = np.max(self.values - passed["log_g"](np.array(self.x), new))
+        highest = np.max(self.values - self.log_proposal(self.x, new))
         self.last_try = "The last try gave a worse g, so it should have kept the old g and Ĉ."
         if highest <= self.log_bound:
             self.g, self.log_bound = new, highest
             self.last_try = (
-                "The last try gave a better g, with its highest ratio on the cache as Ĉ."
+                "The last try gave a better g, with its highest ratio on the cache as Ĉ. "
+                f"Find that ratio with `{self.density_name}`."
             )
         return new
+
+
+class DefenceReferee(Referee):
+    """The referee of a loop that draws from q, and has line 9 of Algorithm 1."""
+
+    draw_name, density_name, improve_name = "draw_q", "log_q", "improved_q"
+    rule = "wait until a batch raises Ĉ, or the number of draws has grown by half"
+    has_lifted = False
+
+    def stand_ins(self):
+        calls = {"draw_q": self.draw, "improved_q": self.improved, "improved": improved_without_q}
+        return {**calls, self.judge_name: getattr(self, self.judge_name)}
+
+    def lift(self, x, values):
+        """If the draws cannot grow by half in this batch, raise Ĉ, so that only line 9 applies."""
+        if self.tries and len(self.draws) + len(x) < 1.5 * self.tries[-1] and not self.has_lifted:
+            self.has_lifted = True
+            return self.log_bound + 0.1 - np.max(values - self.log_proposal(x, self.g))
+        return super().lift(x, values)
+
+    def reason_to_try(self, n_draws, highest):
+        if highest > self.log_bound:
+            return "The batch had raised Ĉ. Compare with Ĉ before you update it."
+        return super().reason_to_try(n_draws, highest)
+
+
+class TakeBackReferee(DefenceReferee):
+    """The referee of a loop that also takes draws back."""
+
+    judge_name = "take_back"
+
+    def __init__(self, g):
+        super().__init__(g)
+        self.rounds = []
+        self.rule += ". Also, replace the draws by what `take_back` returns, and do not add to them"
+
+    def take_back(self, rounds):
+        assert all(len(each) == 4 for each in rounds), "Each round is a tuple (g, x, values, u)."
+        assert len(rounds) == len(self.rounds) + 1 and len(self.x) > len(self.u), (
+            "Call `take_back` once after each batch, with a list of all the rounds so far."
+        )
+        u = rounds[-1][3]
+        self.check_u(u)
+        values = np.array(self.values[-len(u) :])
+        self.rounds.append((self.g, self.candidates, values, np.array(u)))
+        for given, wanted in zip(rounds, self.rounds):
+            for name, one, other in zip(["g", "x", "values", "u"], given, wanted):
+                same = all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
+                assert same, f"Each tuple (g, x, values, u) must keep its own batch's `{name}`."
+        draws = passed["take_back"](self.rounds)
+        self.end_round([*draws], np.max(values - self.log_proposal(self.candidates, self.g)))
+        return draws
+
+
+def improved_without_q(*_):
+    raise AssertionError("Use `improved_q`. The loss of `improved` leaves out the Cauchy density.")
 
 
 def run_counted(sampler, log_f, n, g, rng):
@@ -447,29 +542,29 @@ def run_counted(sampler, log_f, n, g, rng):
 
     def counted(x):
         sizes.append(len(x))
-        assert sum(sizes) < 20 * n, "It accepts almost nothing. Is the first g far too wide?"
+        assert sum(sizes) < 50 * n, "It accepts almost nothing. Is the first g far too wide?"
         return log_f(x)
 
     draws = sampler(counted, n, g, rng)
     return draws, n / sum(sizes)
 
 
-def run_with(options, log_f, n, g, rng):
-    """`run_counted` on the student's sampler, with these options for every call of `improved`."""
-    improved = notebook["improved"]
-    with replaced(improved=lambda g, x, values, *_, **__: improved(g, x, values, **options)):
+def run_with(improve, log_f, n, g, rng):
+    """`run_counted` on your sampler, with improve(g, x, values, proposals) as its `improved`."""
+    proposals = []
+
+    def draw(g, size, rng):
+        proposals.append(g)
+        return passed["draw"](g, size, rng)
+
+    with replaced(draw=draw, improved=lambda g, x, values: improve(g, x, values, proposals)):
         return run_counted(passed["sampler"], log_f, n, g, rng)
 
 
 @exercise(trials=1, needs=PARTS)
 def check_sampler(sampler, rng):
     first = mixture([1], [5], [3.3], 0, 10)
-    referee = Referee(first)
-    with replaced(draw=referee.draw, accepts=referee.accepts, improved=referee.improved):
-        x = sampler(referee.log_f, 3000, first, rng)
-    assert x is not None, "The function returned None, and not the draws."
-    assert len(referee.draws) >= 3000, "It returned before `accepts` had accepted n candidates."
-    assert np.array_equal(x, referee.draws[:3000]), "Return just the first n accepted, in order."
+    Referee(first).follow(sampler, rng)
     law = stats.beta(2, 5, scale=10)
     x, rate = run_counted(sampler, lambda x: law.logpdf(x) - 3000, 10_000, first, rng)
     print(f"Your run's rate was {rate:.0%}.")
@@ -508,42 +603,168 @@ def check_peakiness_draws(peakiness_draws, rng):
     expect_draws(x, 10_000, cdf)
 
 
-@exercise(trials=2)
-def check_speeds(speeds, rng):
-    temperature, n = rng.uniform(3, 300), int(rng.integers(10_000, 12_000))
-    expect_draws(speeds(temperature, n), n, stats.maxwell(scale=temperature**0.5).cdf)
-    assert sampler_runs, "The draws fit, but make them with `ers_extended.sample`."
+def typical_draws(weights, means, scales, rng):
+    """4,000 evenly spaced quantiles of a mixture, in random order. No fair test rejects them."""
+    x = np.linspace(-20, 20, 40_001)
+    cdf = stats.norm.cdf(x[:, None], means, scales) @ weights
+    return rng.permutation(np.interp((np.arange(4000) + 0.5) / 4000, cdf, x))
 
 
-@exercise(trials=2)
-def check_integral(integral, rng):
-    p = rng.uniform(0.5, 6)
-    answer, exact = integral(p), 1 / stats.gennorm(p).pdf(0)
-    logs = [run.log_normalizer for run in sampler_runs]
-    assert not (np.ndim(answer) == 0 and answer in logs), "That is the log of the integral."
-    expect_close("integral", answer, exact, rtol=0.01)
-    assert sampler_runs, "The value is right, but find it with a run of `ers_extended.sample`."
-    # A value that comes from the run moves when the run's estimate does.
-    run = sampler_runs[-1]
-    doubled = dataclasses.replace(run, log_normalizer=run.log_normalizer + np.log(2))
-    with mock.patch.object(ers_extended, "sample", return_value=doubled):
-        assert integral(p) > 1.1 * answer, "Take the value from the run's `log_normalizer`."
+def verdict_on(looks_wrong, log_f, draws):
+    sizes = []
+
+    def counted(x):
+        sizes.append(np.size(x))
+        assert sum(sizes) <= 10_000, f"It asked for {sum(sizes):,} values of log f, over 10,000."
+        return log_f(np.asarray(x))
+
+    answer = looks_wrong(counted, draws)
+    expect_shape("verdict", answer, ())
+    assert np.asarray(answer).dtype == bool, f"Return True or False, and not {answer}."
+    return answer
 
 
-@exercise(trials=1)
-def check_banana_draws(banana_draws, rng):
-    b, evaluated = rng.uniform(2, 4), []
+@exercise(trials=4)
+def check_looks_wrong(looks_wrong, rng):
+    means = rng.choice([-1, 1]) * np.array([rng.uniform(1, 5), rng.uniform(-14, -6)])
+    scales = rng.uniform(0.2, 0.8, 2)
+    # The second mode's share of f, and of the draws.
+    for true_share, share in [(0, 0), (0.3, 0), (0.3, 0.3), (0.3, 0.15)]:
+        weights = np.array([1 - true_share, true_share])
+        draws = typical_draws([1 - share, share], means, scales, rng)
 
-    def log_f(points):
-        x, y = np.asarray(points).T
+        def log_f(x, weights=weights):
+            components = stats.norm.logpdf(x[..., None], means, scales)
+            return special.logsumexp(components, b=weights, axis=-1) - 80
+
+        said_wrong = verdict_on(looks_wrong, log_f, draws)
+        assert not said_wrong or share != true_share, (
+            f"It returned True for right draws from {'two modes' if share else 'one mode'}. "
+            "Remember that f is not normalised, and allow for chance."
+        )
+        advice = "Compare the shares too." if share else "Evaluate f away from the draws too."
+        assert said_wrong or share == true_share, (
+            f"It returned False, but a mode at {means[1]:.1f} has {true_share:.0%} of the mass "
+            f"and {share:.0%} of the draws. {advice}"
+        )
+
+
+def unbounded_mixture(rng):
+    return random_mixture(rng)._replace(low=-np.inf, high=np.inf)
+
+
+@exercise(trials=20, needs=["log_g"])
+def check_log_q(log_q, rng):
+    g, x = unbounded_mixture(rng), np.append(rng.normal(1, 3, 30), 1e4)
+    log_g, log_h = passed["log_g"](x, g), notebook["cauchy"].logpdf(x)
+    g_of_x, h_of_x = np.exp(log_g), np.exp(log_h)
+    mistakes = {
+        "That is q. Return its log.": 0.98 * g_of_x + 0.02 * h_of_x,
+        "Mix the densities, and not their logs.": 0.98 * log_g + 0.02 * log_h,
+        "Multiply g by 0.98, so that q is a density.": np.log(g_of_x + 0.02 * h_of_x),
+        "Weight g by 0.98, and h by 0.02.": np.log(g_of_x + h_of_x),
+        "The weight 0.02 belongs to h.": np.log(0.02 * g_of_x + 0.98 * h_of_x),
+        "Use `cauchy`, which has the scale 10.": np.log(0.98 * g_of_x + 0.02 * stats.cauchy.pdf(x)),
+    }
+    wanted = np.log(0.98 * g_of_x + 0.02 * h_of_x)
+    expect_close("log-density", log_q(x, g), wanted, mistakes=mistakes)
+
+
+@exercise(trials=2, needs=["draw"])
+def check_draw_q(draw_q, rng):
+    g, cauchy = unbounded_mixture(rng), notebook["cauchy"]
+    x = draw_q(g, 100_000, rng)
+    expect_shape("draws", x, (100_000,))
+    # g has no mass this far out, so these draws are from h.
+    far, chance = np.flatnonzero(abs(x) > 20), 0.02 * 2 * cauchy.sf(20)
+    assert stats.binomtest(len(far), 100_000, chance).pvalue > 1e-9, (
+        f"{len(far)} of 100,000 draws are beyond ±20, and about {100_000 * chance:.0f} should be. "
+        "Each draw comes from `cauchy` with chance 0.02."
+    )
+    assert stats.kstest(far / 100_000, "uniform").pvalue > 1e-9, (
+        "The draws from h are grouped together. Each draw must choose between g and h for itself."
+    )
+    g_cdf = stats.norm.cdf(x[:, None], g.means, g.scales) @ g.weights
+    expect_draws(x, 100_000, lambda x: 0.98 * g_cdf + 0.02 * cauchy.cdf(x))
+    small = np.concatenate([draw_q(g, 10, rng) for _ in range(600)])
+    assert np.any(abs(small) > 20), (
+        "Batches of ten never have a draw from h. Each draw must choose between g and h for itself."
+    )
+
+
+@exercise(trials=1, needs=Q_PARTS)
+def check_sampler_with_defence(sampler, rng):
+    DefenceReferee(mixture([1], [5], [3.3])).follow(sampler, rng)
+
+
+@exercise(trials=5, needs=Q_PARTS)
+def check_take_back(take_back, rng):
+    # Each g is wider than the last, so later rounds find ratios that earlier ones did not see.
+    proposals = [mixture([1], [rng.normal(0, 0.1)], [scale]) for scale in (0.5, 0.7, 2, 1.2)]
+    x = [rng.normal(g.means, g.scales, 200) for g in proposals]
+    values, u = stats.norm.logpdf(x) - 40, rng.random((4, 200))
+    # ratios[i, j] has the log-ratios at the points of round j, under the q of round i.
+    ratios = np.array([[passed["log_q"](each, g) for each in x] for g in proposals])
+    ratios = values - ratios
+    own, highest = np.einsum("iim->im", ratios), ratios.max(axis=2)
+
+    def draws_under(bounds):
+        return np.array(x)[np.log(u) <= own - np.reshape(bounds, (-1, 1))]
+
+    rounds = list(zip(proposals, x, values, u))
+    answer, wanted = take_back(rounds), draws_under(highest.max(axis=1))
+    assert answer is not None, "The function returned None, and not the draws."
+    assert not isinstance(answer, list), "Join the rounds' draws into one array."
+    if np.array_equal(answer, wanted):
+        return
+    assert np.array_equal(answer, take_back(rounds)), (
+        "Two calls gave different draws. Judge each candidate with the u that it already has."
+    )
+    earlier_only = np.where(np.tri(4), highest, -np.inf).max(axis=1)
+    mistakes = {
+        "Each bound covers only its own round. It must cover all the points.": own.max(axis=1),
+        "Each bound must cover the points of later rounds too.": earlier_only,
+        "That is one bound for all the rounds. Each g needs its own.": own.max(),
+        "That is the last g's bound. Each g needs its own.": highest[-1].max(),
+    }
+    causes = [each for each in mistakes if np.array_equal(answer, draws_under(mistakes[each]))]
+    advice = "Use `log_q` for the bound and for the accept test, and keep the order of the draws."
+    raise AssertionError(
+        f"It kept {np.size(answer)} draws, and should keep {len(wanted)}. {[*causes, advice][0]}"
+    )
+
+
+@exercise(trials=1, needs=["take_back", *Q_PARTS])
+def check_sampler_with_take_back(sampler, rng):
+    TakeBackReferee(mixture([1], [5], [3.3])).follow(sampler, rng)
+
+
+@exercise(trials=1, needs=["sampler_with_take_back", "take_back", *Q_PARTS])
+def check_sampler_with_scouts(sampler, rng):
+    first, fitted, draws = mixture([1], [3], [0.5]), mixture([1], [0], [4]), rng.random(3000)
+    evaluated, calls = [], []
+
+    def log_f(x):
         evaluated.extend(x)
-        return -(x**2) / 2 - 50 * (y - b * x**2) ** 2
+        return -abs(x)
 
-    draws = banana_draws(log_f, b, 20_000)
-    expect_shape("draws", draws, (20_000, 2))
-    x, y = np.transpose(draws)
-    expect_draws(x, 20_000, special.ndtr, "values of x")
-    assert np.std(y) > 1, "y lies near 0, and not on the ridge. Change the variables back."
-    expect_draws(y - b * x**2, 20_000, stats.norm(0, 0.1).cdf, "distances from the ridge")
-    assert len(evaluated) >= 20_000, "There were fewer evaluations of log_f than draws."
-    assert len(evaluated) < 24_000, f"The draws fit, but took {len(evaluated):,} evaluations."
+    def improved_q(g, x, values):
+        assert np.shape(x) == (200,), f"Give `improved_q` 200 scouts, and not {np.size(x)}."
+        fit = stats.kstest(x, notebook["cauchy"].cdf)
+        assert fit.pvalue > 1e-9, "Draw all the scouts from `cauchy`, and none from g."
+        expect_close("value passed to `improved_q`", values, -abs(x), given="It needs log f.")
+        calls.append("improved_q")
+        return fitted
+
+    def loop(log_f, n, g, rng):
+        assert calls, "Give the scouts to `improved_q` before the loop starts."
+        assert g is fitted, "Start the loop from the g that `improved_q` returns."
+        calls.append("loop")
+        return draws[:n]
+
+    with replaced(improved_q=improved_q, improved=improved_without_q, sampler_with_take_back=loop):
+        x = sampler(log_f, 3000, first, rng)
+    assert x is not None, "The function returned None, and not the draws."
+    assert "loop" in calls, "Make the draws with your `sampler_with_take_back`."
+    assert np.array_equal(x, draws), "Return the n draws of the loop, and no scouts."
+    assert len(evaluated) == 200, f"Evaluate f once at each scout: not {len(evaluated)} times."

@@ -1,6 +1,6 @@
 """The lesson: its set-up, and that each check tells right answers from wrong ones.
 
-.ci/run executes the whole notebook. These tests run only its set-up and its exercises.
+test_tutorial_outputs.py runs the whole notebook. These tests run only its set-up and its exercises.
 """
 
 import base64
@@ -9,7 +9,6 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import nbformat
@@ -18,23 +17,24 @@ import pytest
 from PIL import Image
 
 import lesson_checks
+import solved_lesson
+from solved_lesson import ROOT
 
-ROOT = Path(__file__).parents[1]
-CELLS = nbformat.read(ROOT / "tutorial.ipynb", 4).cells
+NOTEBOOK = nbformat.read(solved_lesson.PATH, 4)
 
 
 def tagged(tag):
-    return [cell.source for cell in CELLS if tag in cell.metadata.get("tags", [])]
+    return [cell.source for cell in solved_lesson.tagged(NOTEBOOK, tag)]
 
 
-STARTERS = {re.match(r"def (\w+)", source)[1]: source for source in tagged("starter")}
-CHECKS = dict(zip(STARTERS, tagged("check"), strict=True))
-IN_CODE = [source for source in tagged("solution") if "```python" in source]
-WHOLE_RUNS = {"sampler", "peakiness_draws", "speeds", "integral", "banana_draws"}
-SOLUTIONS = {
-    name: re.search(r"```python\n(.*?)```", source, re.S)[1]
-    for name, source in zip(STARTERS, IN_CODE, strict=True)
-}
+def by_name(sources):
+    """The source of each function that these cells define."""
+    functions = re.split(r"^(?=def )", "\n".join(sources), flags=re.M)[1:]
+    return {re.match(r"def (\w+)", source)[1]: source for source in functions}
+
+
+STARTERS, SOLUTIONS = by_name(tagged("starter")), by_name(solved_lesson.solutions(NOTEBOOK))
+WHOLE_RUNS = {"sampler", "peakiness_draws"}
 
 # Plausible mistakes, each as a change to the solution.
 MISTAKES = {
@@ -54,18 +54,8 @@ MISTAKES = {
         ("n, first, rng)", "n, first, rng)[:100]"),
         (
             "return sampler(",
-            "return ers_extended.sample(lambda x: -x - a * jnp.log1p(x), n, low=0).samples #",
+            "return ers.sample(lambda x: -x - a * jnp.log1p(x), n, low=0).samples #",
         ),
-    ],
-    "speeds": [
-        ("return ers", "return np.array([0, 0, 0, 5])  # "),
-        ("2 * jnp.log(v)", "jnp.log(v)"),
-        ("(2 * temperature)", "2"),
-    ],
-    "integral": [("20_000", "20_000, low=0"), ("** p", "** (2 / p)")],
-    "banana_draws": [
-        ("z[:, 1] + b", "0 * z[:, 1] + b", "log_f(bend(z))", "log_f(bend(z)) - z[:, 1] ** 2"),
-        ("n, dim=2, vectorized=True).samples", "2 * n, dim=2, vectorized=True).samples[:n]"),
     ],
 }
 
@@ -122,9 +112,6 @@ NAMED = {
         ("max(log_bound, (values - proposed).max())", "(values - proposed).max()"),
         "this batch alone",
     ),
-    "the whole result": ("speeds", (".samples", ""), "Take the draws from it"),
-    "the log": ("integral", ("np.exp(ers", "(ers"), "log of the integral"),
-    "still straight": ("banana_draws", ("return bend(ers", "return (ers"), "variables back"),
     "log u": ("sampler", ("rng.random(500)", "np.log(rng.random(500))"), "not log u"),
     "numbers for lists": ("peakiness_draws", ("[1], [0]", "1, 0"), "lists or arrays"),
     "no truncation": ("log_g", (" - np.log(mass)", ""), "mass between the bounds"),
@@ -158,15 +145,6 @@ NAMED = {
         ("jax.grad(objective)", "lambda _, at=parameters: jax.grad(objective)(at)"),
         "new gradient",
     ),
-    "no sampling": ("integral", ("return ", "return 2 * special.gamma(1 + 1 / p) #"), "a run of"),
-    "a run for show": (
-        "integral",
-        (
-            "return ",
-            "ers_extended.sample(lambda x: -abs(x), 9); return 2 * special.gamma(1 + 1 / p) #",
-        ),
-        "from the run",
-    ),
     "only the last batch": ("sampler", (CACHE, "x, values"), "Cache all"),
     "only accepted points": (
         "sampler",
@@ -199,6 +177,62 @@ NAMED = {
     "never reverts": ("sampler", ("if new_bound <= log_bound", "if True"), "kept the old g"),
     "narrower than f": ("peakiness_draws", ("8 /", "0.3 /"), "too narrow"),
     "not wide enough": ("peakiness_draws", ("8 /", "2.4 /"), "too narrow"),
+    "f over the draws only": ("looks_wrong", ("-20, 20", "min(draws), max(draws)"), "away from"),
+    "the range only": (
+        "looks_wrong",
+        ("return ", "return np.ptp(np.interp([min(draws), max(draws)], x, cdf)) < 0.9 #"),
+        "shares too",
+    ),
+    "f as a density": ("looks_wrong", ("special.softmax(", "0.004 * np.exp("), "not normalised"),
+    "too fine a grid": ("looks_wrong", ("10_000", "20_000"), "over 10,000"),
+    "the p-value": ("looks_wrong", (" < 1e-4", ""), "True or False"),
+    "a sum of logs": (
+        "log_q",
+        ("return ", "return 0.98 * log_g(x, g) + 0.02 * cauchy.logpdf(x) #"),
+        "not their logs",
+    ),
+    "all of g": ("log_q", ("np.log(0.98) + ", ""), "by 0.98"),
+    "a narrow h": ("log_q", ("cauchy.", "stats.cauchy."), "scale 10"),
+    "one choice": ("draw_q", ("rng.random(size)", "rng.random()"), "with chance 0.02"),
+    "h first": ("draw_q", ("rng.random(size)", "np.arange(size) / size"), "grouped together"),
+    "a fixed count": (
+        "draw_q",
+        ("rng.random(size) < 0.02", "rng.permutation(size) < int(0.02 * size)"),
+        "for itself",
+    ),
+    "draws from g": ("sampler_with_defence", ("draw_q(", "draw("), "with `draw_q`"),
+    "judged by g": ("sampler_with_defence", ("log_q(x, g)", "log_g(x, g)"), "Use `log_q`"),
+    "a new bound for g": ("sampler_with_defence", ("log_q(cached", "log_g(cached"), "with `log_q`"),
+    "h outside the loss": ("sampler_with_defence", ("improved_q", "improved"), "leaves out"),
+    "no line 9": ("sampler_with_defence", ("has_risen or ", ""), "had raised Ĉ"),
+    "line 9 always": ("sampler_with_defence", ("has_risen or ", "True or "), "too soon"),
+    "new values of u": ("take_back", ("bound, u)", "bound, rng.random(len(u)))"), "already has"),
+    "no later points": (
+        "take_back",
+        ("all_values - log_q(all_x, g)", "values - log_q(x, g)"),
+        "only its own round",
+    ),
+    "the last bound": ("take_back", ("all_x, g)", "all_x, rounds[-1][0])"), "last g's bound"),
+    "a bound for g": ("take_back", ("log_q(all_x", "log_g(all_x"), "Use `log_q`"),
+    "a list": ("take_back", ("np.concatenate(kept)", "kept"), "one array"),
+    "the last round": ("sampler_with_take_back", ("(rounds)", "(rounds[-1:])"), "all the rounds"),
+    "the wrong order": (
+        "sampler_with_take_back",
+        ("(g, x, values,", "(g, values, x,"),
+        "own batch",
+    ),
+    "draws twice": (
+        "sampler_with_take_back",
+        ("take_back(rounds)", "np.append(draws, take_back(rounds))"),
+        "replace the draws",
+    ),
+    "scouts from q": ("sampler_with_scouts", ("cauchy.rvs(", "draw_q(g, "), "none from g"),
+    "the old start": ("sampler_with_scouts", ("n, first", "n, g"), "Start the loop from"),
+    "scouts as draws": (
+        "sampler_with_scouts",
+        ("return ", "return np.append(scouts, ", "first, rng)", "first, rng))[:n]"),
+        "no scouts",
+    ),
 }
 
 # Right answers that differ from the solutions.
@@ -210,8 +244,24 @@ ALSO_RIGHT = {
         ("    weights =", "    alpha -= 1\n    weights =", "return ", "return 1 + "),
     ),
     "a constant shift": ("loss", ("alpha.max()", "jax.lax.stop_gradient(alpha.max())")),
-    "n_steps by name": ("sampler", ("cached_log_f)\n", "cached_log_f, n_steps=60)\n")),
-    "n_steps by position": ("sampler", ("cached_log_f)\n", "cached_log_f, 60)\n")),
+    "importance sampling": (
+        "looks_wrong",
+        (
+            "    x =",
+            "    x = cauchy.rvs(10_000, rng)\n"
+            "    mean = special.softmax(log_f(x) - cauchy.logpdf(x)) @ x\n"
+            "    return abs(mean - draws.mean()) > 0.2 * draws.std()\n"
+            "    x =",
+        ),
+    ),
+    "a plain sum": (
+        "log_q",
+        ("return ", "return np.log(0.98 * np.exp(log_g(x, g)) + 0.02 * cauchy.pdf(x)) #"),
+    ),
+    "a u that is drawn first": (
+        "sampler_with_take_back",
+        ("rng.random(500)", "u", "        x =", "        u = rng.random(500)\n        x ="),
+    ),
     "arrays": ("peakiness_draws", ("[1], [0]", "np.ones(1), np.zeros(1)")),
 }
 
@@ -238,7 +288,7 @@ def verdict(lesson, capsys):
 
     def run(name, answer):
         with np.errstate(all="ignore"):
-            exec(f"{answer}\n{CHECKS[name]}", lesson)
+            exec(f"{answer}\ncheck({name})", lesson)
         return re.sub("Your run's rate.*\n", "", capsys.readouterr().out).strip()
 
     return run
@@ -280,6 +330,14 @@ def test_a_check_of_an_unknown_function_lists_the_exercises(lesson, capsys):
     assert ", ".join(STARTERS) in capsys.readouterr().out
 
 
+def test_the_checks_of_one_cell_are_named_and_stop_at_the_first_fault(verdict, lesson, capsys):
+    exec(STARTERS["draw_q"] + "check(log_q, draw_q, sampler_with_defence)", lesson)
+    assert capsys.readouterr().out.splitlines() == [
+        "log_q: Right.",
+        "draw_q: Not yet. The function returned None, and not the draws.",
+    ]
+
+
 def test_an_exercise_shows_no_result_without_the_students_own_parts(verdict, lesson):
     verdict("sampler", STARTERS["sampler"])
     assert "needs your `sampler`" in verdict("peakiness_draws", SOLUTIONS["peakiness_draws"])
@@ -311,20 +369,6 @@ def test_an_answer_that_raises_gets_its_own_traceback(verdict, fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", ["", ", n_steps=60"])
-def test_the_experiment_gives_the_rates_that_its_solution_quotes(verdict, lesson, capsys, options):
-    exec(changed("sampler", ("cached_log_f)\n", f"cached_log_f{options})\n")), lesson)
-    lesson_checks.passed["sampler"] = lesson["sampler"]
-    exec(tagged("experiment")[0], lesson)
-    rates = np.array(re.findall(r"from (\d+)% to (\d+)%", capsys.readouterr().out), int)
-    (answer,) = [source for source in tagged("solution") if "in the third" in source]
-    quoted = np.array(re.findall(r"(\d+) to (\d+)%", answer), int)
-    assert rates.shape == quoted.shape == (3, 2)
-    assert rates[2].min() > 70 and rates[0].max() < 40
-    assert np.all((quoted[:, 0] <= rates.mean(axis=1)) & (rates.mean(axis=1) <= quoted[:, 1]))
-
-
-@pytest.mark.slow
 def test_the_handout_has_the_hints_but_no_solutions_notes_or_outputs(tmp_path):
     shutil.copy(ROOT / "tutorial.ipynb", tmp_path)
     (notes,) = tagged("lecturer")
@@ -333,13 +377,13 @@ def test_the_handout_has_the_hints_but_no_solutions_notes_or_outputs(tmp_path):
     cells = nbformat.read(tmp_path / "handout.ipynb", 4).cells
     assert not any(cell.get("outputs") for cell in cells)
     handout = [cell.source for cell in cells]
-    assert {cell.source for cell in CELLS} - set(handout) == {notes, *tagged("solution")}
+    assert {cell.source for cell in NOTEBOOK.cells} - set(handout) == {notes, *tagged("solution")}
     assert sum("<summary>Hint" in source for source in handout) == len(tagged("exercise")) > 10
 
 
 @pytest.mark.parametrize("tag", ["requirements", "table"])
 def test_a_cell_that_teaches_nothing_is_collapsed_in_jupyter_and_in_colab(tag):
-    (cell,) = [cell for cell in CELLS if tag in cell.metadata.get("tags", [])]
+    (cell,) = solved_lesson.tagged(NOTEBOOK, tag)
     assert cell.metadata.jupyter.source_hidden
     assert cell.metadata.cellView == "form" and cell.source.startswith("# @title")
 
@@ -349,14 +393,12 @@ def test_the_first_cell_names_what_is_missing(tmp_path):
     process = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     complaint = process.stderr.decode().splitlines()[-1]
     assert "pip install optax" in complaint and "put ers.py in" in complaint
-    assert "put ers_extended in" in complaint
     assert "numpy" not in complaint
 
 
 def run_after_set_up(folder, program, before=""):
-    """Run the set-up cell and a program in a folder that holds ers.py and the package."""
+    """Run the set-up cell and a program in a folder that holds only ers.py."""
     shutil.copy(ROOT / "ers.py", folder)
-    shutil.copytree(ROOT / "ers_extended", folder / "ers_extended")
     command = [sys.executable, "-c", "\n".join([before, *tagged("setup"), program])]
     return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
 
@@ -371,14 +413,14 @@ def test_the_set_up_reports_an_old_jax_and_does_not_blame_the_device(tmp_path):
 def test_a_check_names_its_file_and_finds_it_once_it_is_added(tmp_path, place):
     copy = f"shutil.copy({lesson_checks.__file__!r}, {place!r})"
     add = f"import shutil; Path({place!r}).mkdir(exist_ok=True); {copy}"
-    program = "\n".join([SOLUTIONS["accepts"], CHECKS["accepts"], add, CHECKS["accepts"]])
+    program = "\n".join([SOLUTIONS["accepts"], "check(accepts)", add, "check(accepts)"])
     _, without, with_it = run_after_set_up(tmp_path, program).stdout.splitlines()
     assert "needs the project's tests/lesson_checks.py" in without
     assert with_it == "Right."
 
 
 def test_the_readme_shows_the_lessons_animation_in_under_500_kb():
-    (cell,) = [cell for cell in CELLS if "animation" in cell.metadata.get("tags", [])]
+    (cell,) = solved_lesson.tagged(NOTEBOOK, "animation")
     stored = Image.open(io.BytesIO(base64.b64decode(cell.outputs[-1].data["image/png"])))
     path = ROOT / "docs/refinement.gif"
     with Image.open(path) as shown:

@@ -434,7 +434,7 @@ class Referee:
             "That is for this batch alone. Ĉ is the highest ratio on the cache.": highest,
             "That is the old g's Ĉ. A new g needs its own.": max(self.old_bound, highest),
         }
-        rule = f"Ĉ is the highest ratio on the cache, and falls only for a new g. {self.last_try}"
+        rule = self.last_try or "Ĉ is the highest ratio on the cache, and falls only for a new g."
         wanted = max(self.log_bound, highest)
         expect_close("log Ĉ", log_bound, wanted, given=rule, mistakes=mistakes)
         accepted = passed["accepts"](log_f, log_g, log_bound, u)
@@ -626,26 +626,30 @@ def verdict_on(looks_wrong, log_f, draws):
 
 @exercise(trials=4)
 def check_looks_wrong(looks_wrong, rng):
-    means = rng.choice([-1, 1]) * np.array([rng.uniform(1, 5), rng.uniform(-14, -6)])
-    scales = rng.uniform(0.2, 0.8, 2)
-    # The second mode's share of f, and of the draws.
-    for true_share, share in [(0, 0), (0.3, 0), (0.3, 0.3), (0.3, 0.15)]:
-        weights = np.array([1 - true_share, true_share])
-        draws = typical_draws([1 - share, share], means, scales, rng)
+    means = rng.uniform(-5, 5) + rng.choice([-1, 1]) * rng.uniform(5, 10) * np.array([-1, 0, 1])
+    scales = rng.uniform(0.2, 0.8, 3)
+    cases = [  # The shares of three modes in f and in the draws, and advice for a wrong verdict.
+        ([1, 0, 0], [1, 0, 0], ""),
+        ([0.7, 0.3, 0], [1, 0, 0], "Evaluate f away from the draws too."),
+        ([0.7, 0.3, 0], [0.7, 0.3, 0], ""),
+        ([0.7, 0.3, 0], [0.85, 0.15, 0], "Compare the shares too."),
+        ([0.35, 0.3, 0.35], [0.5, 0, 0.5], "It lies between two others, so the mean is right."),
+    ]
+    for weights, shares, advice in cases:
 
         def log_f(x, weights=weights):
             components = stats.norm.logpdf(x[..., None], means, scales)
             return special.logsumexp(components, b=weights, axis=-1) - 80
 
-        said_wrong = verdict_on(looks_wrong, log_f, draws)
-        assert not said_wrong or share != true_share, (
-            f"It returned True for right draws from {'two modes' if share else 'one mode'}. "
-            "Remember that f is not normalised, and allow for chance."
+        said_wrong = verdict_on(looks_wrong, log_f, typical_draws(shares, means, scales, rng))
+        assert not said_wrong or shares != weights, (
+            f"It returned True for right draws from {'two modes' if shares[1] else 'one mode'}. "
+            "Remember that f is not normalised. If you have, allow for the error of your own "
+            "method: a CDF from a coarse grid is too rough, so use more points."
         )
-        advice = "Compare the shares too." if share else "Evaluate f away from the draws too."
-        assert said_wrong or share == true_share, (
-            f"It returned False, but a mode at {means[1]:.1f} has {true_share:.0%} of the mass "
-            f"and {share:.0%} of the draws. {advice}"
+        assert said_wrong or shares == weights, (
+            f"It returned False, but a mode at {means[1]:.1f} has {weights[1]:.0%} of the mass "
+            f"and {shares[1]:.0%} of the draws. {advice}"
         )
 
 
@@ -686,6 +690,8 @@ def check_draw_q(draw_q, rng):
     )
     g_cdf = stats.norm.cdf(x[:, None], g.means, g.scales) @ g.weights
     expect_draws(x, 100_000, lambda x: 0.98 * g_cdf + 0.02 * cauchy.cdf(x))
+    twins = [draw_q(g, 1000, np.random.default_rng(0)) for _ in range(2)]
+    assert np.array_equal(*twins), "Take every random number from the `rng` that you are given."
     small = np.concatenate([draw_q(g, 10, rng) for _ in range(600)])
     assert np.any(abs(small) > 20), (
         "Batches of ten never have a draw from h. Each draw must choose between g and h for itself."
@@ -699,8 +705,8 @@ def check_sampler_with_defence(sampler, rng):
 
 @exercise(trials=5, needs=Q_PARTS)
 def check_take_back(take_back, rng):
-    # Each g is wider than the last, so later rounds find ratios that earlier ones did not see.
-    proposals = [mixture([1], [rng.normal(0, 0.1)], [scale]) for scale in (0.5, 0.7, 2, 1.2)]
+    # The wide proposals find ratios that the narrow ones, before and after them, do not see.
+    proposals = [mixture([1], [rng.normal(0, 0.1)], [scale]) for scale in (0.5, 2, 1.2, 0.6)]
     x = [rng.normal(g.means, g.scales, 200) for g in proposals]
     values, u = stats.norm.logpdf(x) - 40, rng.random((4, 200))
     # ratios[i, j] has the log-ratios at the points of round j, under the q of round i.
@@ -721,9 +727,11 @@ def check_take_back(take_back, rng):
         "Two calls gave different draws. Judge each candidate with the u that it already has."
     )
     earlier_only = np.where(np.tri(4), highest, -np.inf).max(axis=1)
+    later_only = np.where(np.tri(4).T, highest, -np.inf).max(axis=1)
     mistakes = {
         "Each bound covers only its own round. It must cover all the points.": own.max(axis=1),
         "Each bound must cover the points of later rounds too.": earlier_only,
+        "Each bound must cover the points of earlier rounds too.": later_only,
         "That is one bound for all the rounds. Each g needs its own.": own.max(),
         "That is the last g's bound. Each g needs its own.": highest[-1].max(),
     }
@@ -751,7 +759,9 @@ def check_sampler_with_scouts(sampler, rng):
     def improved_q(g, x, values):
         assert np.shape(x) == (200,), f"Give `improved_q` 200 scouts, and not {np.size(x)}."
         fit = stats.kstest(x, notebook["cauchy"].cdf)
-        assert fit.pvalue > 1e-9, "Draw all the scouts from `cauchy`, and none from g."
+        assert fit.pvalue > 1e-9, (
+            "Draw every scout from `cauchy`, whose scale is 10, and none from g."
+        )
         expect_close("value passed to `improved_q`", values, -abs(x), given="It needs log f.")
         calls.append("improved_q")
         return fitted
@@ -762,9 +772,18 @@ def check_sampler_with_scouts(sampler, rng):
         calls.append("loop")
         return draws[:n]
 
-    with replaced(improved_q=improved_q, improved=improved_without_q, sampler_with_take_back=loop):
+    def earlier_loop(*_):
+        raise AssertionError("Make the draws with your `sampler_with_take_back`.")
+
+    state = rng.bit_generator.state
+    with (
+        replaced(improved_q=improved_q, improved=improved_without_q),
+        replaced(sampler=earlier_loop, sampler_with_defence=earlier_loop),
+        replaced(sampler_with_take_back=loop),
+    ):
         x = sampler(log_f, 3000, first, rng)
     assert x is not None, "The function returned None, and not the draws."
     assert "loop" in calls, "Make the draws with your `sampler_with_take_back`."
     assert np.array_equal(x, draws), "Return the n draws of the loop, and no scouts."
     assert len(evaluated) == 200, f"Evaluate f once at each scout: not {len(evaluated)} times."
+    assert rng.bit_generator.state != state, "Draw the scouts with the `rng` that you are given."

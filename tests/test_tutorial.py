@@ -184,6 +184,12 @@ NAMED = {
         "shares too",
     ),
     "f as a density": ("looks_wrong", ("special.softmax(", "0.004 * np.exp("), "not normalised"),
+    "a coarse grid": ("looks_wrong", ("10_000", "401"), "more points"),
+    "the mean only": (
+        "looks_wrong",
+        ("return ", "return abs(np.diff(cdf) @ x[1:] - draws.mean()) > 0.1 #"),
+        "the mean is right",
+    ),
     "too fine a grid": ("looks_wrong", ("10_000", "20_000"), "over 10,000"),
     "the p-value": ("looks_wrong", (" < 1e-4", ""), "True or False"),
     "a sum of logs": (
@@ -212,6 +218,11 @@ NAMED = {
         ("all_values - log_q(all_x, g)", "values - log_q(x, g)"),
         "only its own round",
     ),
+    "no earlier points": (
+        "take_back",
+        ("log_q(all_x, g))", "log_q(all_x, g))[len(kept) * len(x) :]"),
+        "earlier rounds too",
+    ),
     "the last bound": ("take_back", ("all_x, g)", "all_x, rounds[-1][0])"), "last g's bound"),
     "a bound for g": ("take_back", ("log_q(all_x", "log_g(all_x"), "Use `log_q`"),
     "a list": ("take_back", ("np.concatenate(kept)", "kept"), "one array"),
@@ -227,6 +238,9 @@ NAMED = {
         "replace the draws",
     ),
     "scouts from q": ("sampler_with_scouts", ("cauchy.rvs(", "draw_q(g, "), "none from g"),
+    "an earlier loop": ("sampler_with_scouts", ("with_take_back", "with_defence"), "take_back`"),
+    "scouts with no seed": ("sampler_with_scouts", ("200, rng", "200"), "the `rng`"),
+    "h with no seed": ("draw_q", ("rvs(size, rng)", "rvs(size)"), "the `rng`"),
     "the old start": ("sampler_with_scouts", ("n, first", "n, g"), "Start the loop from"),
     "scouts as draws": (
         "sampler_with_scouts",
@@ -249,8 +263,10 @@ ALSO_RIGHT = {
         (
             "    x =",
             "    x = cauchy.rvs(10_000, rng)\n"
-            "    mean = special.softmax(log_f(x) - cauchy.logpdf(x)) @ x\n"
-            "    return abs(mean - draws.mean()) > 0.2 * draws.std()\n"
+            "    v, x_and_draws = special.softmax(log_f(x) - cauchy.logpdf(x)), (x, draws)\n"
+            "    bins = [np.clip(each // 2 + 10, 0, 20).astype(int) for each in x_and_draws]\n"
+            "    gaps = np.bincount(bins[0], v, 21) - np.bincount(bins[1], None, 21) / 4000\n"
+            "    return abs(np.cumsum(gaps)).max() > 0.1\n"
             "    x =",
         ),
     ),

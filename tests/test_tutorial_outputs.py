@@ -58,9 +58,9 @@ def test_only_the_sharper_loss_stays_at_f_or_reaches_it(notebook):
 def test_the_experiment_gives_the_rates_that_its_solution_quotes(notebook):
     rates = numbers(r"from (\d+)% to (\d+)%", tagged(notebook, "experiment"))
     (answer,) = [cell for cell in tagged(notebook, "solution") if "Not refined" in cell.source]
-    quoted = np.array(re.findall(r"\((\d+) to (\d+)\)", answer.source), int)[[0, 2, 1, 3]]
+    quoted = np.array(re.findall(r"\((\d+) to (\d+)\)", answer.source), int)
     assert np.all((quoted[:, 0] <= rates.mean(axis=1)) & (rates.mean(axis=1) <= quoted[:, 1]))
-    assert rates[0].max() < rates[1].min() and rates[1].max() < rates[2:].min()
+    assert rates[0].max() < rates[2].min() and rates[2].max() < rates[[1, 3]].min()
 
 
 def test_every_run_of_ers_sample_in_the_table_fits(notebook):

@@ -20,6 +20,7 @@ tests = {}  # for each exercise: its test, the number of trials, and the answers
 passed = {}  # the answers that have passed
 PARTS = ["accepts", "log_g", "draw", "m_step", "loss", "descend"]  # what the loop needs
 Q_PARTS = ["log_q", "draw_q", *PARTS]  # ...and with a defensive component
+USE_IMPROVED_Q = "Use `improved_q`. The loss of `improved` leaves out the Cauchy density."
 
 
 def exercise(trials, needs=()):
@@ -39,6 +40,15 @@ def replaced(**names):
         yield
     finally:
         notebook.update(before)
+
+
+def forbidden(advice):
+    """A stand-in for a function that the answer must not call."""
+
+    def call(*_):
+        raise AssertionError(advice)
+
+    return call
 
 
 def is_ready(*names):
@@ -377,7 +387,8 @@ class Referee:
         self.candidates, self.why_due = None, ""  # why a try is due, if it is
 
     def stand_ins(self):
-        return {self.draw_name: self.draw, "accepts": self.accepts, "improved": self.improved}
+        judge = getattr(self, self.judge_name)
+        return {self.draw_name: self.draw, self.judge_name: judge, self.improve_name: self.improved}
 
     def follow(self, sampler, rng):
         """Run a loop for 3,000 draws, and check each of its steps."""
@@ -488,8 +499,7 @@ class DefenceReferee(Referee):
     has_lifted = False
 
     def stand_ins(self):
-        calls = {"draw_q": self.draw, "improved_q": self.improved, "improved": improved_without_q}
-        return {**calls, self.judge_name: getattr(self, self.judge_name)}
+        return {**super().stand_ins(), "improved": forbidden(USE_IMPROVED_Q)}
 
     def lift(self, x, values):
         """If the draws cannot grow by half in this batch, raise Ĉ, so that only line 9 applies."""
@@ -532,20 +542,23 @@ class TakeBackReferee(DefenceReferee):
         return draws
 
 
-def improved_without_q(*_):
-    raise AssertionError("Use `improved_q`. The loss of `improved` leaves out the Cauchy density.")
+def counted(log_f, most, complaint):
+    """The same log f, and a list of the sizes of its calls. Over `most` values fail the check."""
+    sizes = []
+
+    def call(x):
+        sizes.append(np.size(x))
+        assert sum(sizes) <= most, complaint.format(total=sum(sizes))
+        return log_f(np.asarray(x))
+
+    return call, sizes
 
 
 def run_counted(sampler, log_f, n, g, rng):
     """Run a sampler. Return its draws, and the run's rate."""
-    sizes = []
-
-    def counted(x):
-        sizes.append(len(x))
-        assert sum(sizes) < 50 * n, "It accepts almost nothing. Is the first g far too wide?"
-        return log_f(x)
-
-    draws = sampler(counted, n, g, rng)
+    complaint = "It accepts almost nothing. Is the first g far too wide?"
+    log_f, sizes = counted(log_f, 50 * n - 1, complaint)
+    draws = sampler(log_f, n, g, rng)
     return draws, n / sum(sizes)
 
 
@@ -611,14 +624,8 @@ def typical_draws(weights, means, scales, rng):
 
 
 def verdict_on(looks_wrong, log_f, draws):
-    sizes = []
-
-    def counted(x):
-        sizes.append(np.size(x))
-        assert sum(sizes) <= 10_000, f"It asked for {sum(sizes):,} values of log f, over 10,000."
-        return log_f(np.asarray(x))
-
-    answer = looks_wrong(counted, draws)
+    log_f, _ = counted(log_f, 10_000, "It asked for {total:,} values of log f, over 10,000.")
+    answer = looks_wrong(log_f, draws)
     expect_shape("verdict", answer, ())
     assert np.asarray(answer).dtype == bool, f"Return True or False, and not {answer}."
     return answer
@@ -772,18 +779,16 @@ def check_sampler_with_scouts(sampler, rng):
         calls.append("loop")
         return draws[:n]
 
-    def earlier_loop(*_):
-        raise AssertionError("Make the draws with your `sampler_with_take_back`.")
-
+    use_loop = "Make the draws with your `sampler_with_take_back`."
     state = rng.bit_generator.state
     with (
-        replaced(improved_q=improved_q, improved=improved_without_q),
-        replaced(sampler=earlier_loop, sampler_with_defence=earlier_loop),
+        replaced(improved_q=improved_q, improved=forbidden(USE_IMPROVED_Q)),
+        replaced(sampler=forbidden(use_loop), sampler_with_defence=forbidden(use_loop)),
         replaced(sampler_with_take_back=loop),
     ):
         x = sampler(log_f, 3000, first, rng)
     assert x is not None, "The function returned None, and not the draws."
-    assert "loop" in calls, "Make the draws with your `sampler_with_take_back`."
+    assert "loop" in calls, use_loop
     assert np.array_equal(x, draws), "Return the n draws of the loop, and no scouts."
     assert len(evaluated) == 200, f"Evaluate f once at each scout: not {len(evaluated)} times."
     assert rng.bit_generator.state != state, "Draw the scouts with the `rng` that you are given."

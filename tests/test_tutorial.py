@@ -354,6 +354,13 @@ def test_the_checks_of_one_cell_are_named_and_stop_at_the_first_fault(verdict, l
     ]
 
 
+@pytest.mark.parametrize("name", ["improved", "improved_q"])
+def test_a_cache_in_lists_gives_the_same_fit_as_one_in_arrays(verdict, lesson, rng, name):
+    g, x = lesson["Mixture"]([1], [0], [2]), rng.normal(0, 2, 500)
+    wanted = lesson[name](g, x, -(x**2) / 2)
+    assert np.array_equal(lesson[name](g, list(x), list(-(x**2) / 2))[:3], wanted[:3])
+
+
 def test_an_exercise_shows_no_result_without_the_students_own_parts(verdict, lesson):
     verdict("sampler", STARTERS["sampler"])
     assert "needs your `sampler`" in verdict("peakiness_draws", SOLUTIONS["peakiness_draws"])

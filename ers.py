@@ -34,7 +34,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module, util
 from math import ceil, inf, pi
-from typing import Any, Literal, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,9 @@ from jax.scipy.special import ndtr
 from numpy.random import Generator, default_rng
 from numpy.typing import ArrayLike
 from scipy import optimize, spatial, special
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 __all__ = ["SamplingError", "sample"]
 __version__ = "0.3.0"
@@ -101,7 +104,7 @@ class Batch(NamedTuple):
 
 
 def rejection_loop(
-    target: Target, state: State, scouts: Batch | None, n: int, safeguards: bool, rng: Generator
+    target: AnyTarget, state: State, scouts: Batch | None, n: int, safeguards: bool, rng: Generator
 ) -> Iterator[tuple[list[Batch], list[Round]]]:
     """Algorithm 1, for log f = target(x). Scouts and history are ours, so skip them at first."""
     # Alg. 1, lines 1-5: the state starts as State(initialize(...)). The cache holds A and R.
@@ -144,7 +147,7 @@ def choose_batch_size(k: int, n: int, n_accepted: int, n_drawn: int, safeguards:
     return int(max(size, BATCH_SIZE))
 
 
-def draw_and_accept(state: State, target: Target, m: int, rng: Generator) -> tuple[State, Batch]:
+def draw_and_accept(state: State, target: Density, m: int, rng: Generator) -> tuple[State, Batch]:
     """Rejection sampling with m candidates, under a Ĉ that has seen the whole batch."""
     # Alg. 1, line 7: draw the candidates.
     x = state.g.draw(m, rng)
@@ -208,7 +211,7 @@ def initialize(target: Target, rng: Generator) -> TruncatedMixture:
 
     # Alg. 2, lines 8-9: look for a point where f > 0. Liberty: in the box, and not for ever.
     while target(x[None])[0] == -inf:
-        if len(target.visits) > MOST_ATTEMPTS:
+        if target.n_calls > MOST_ATTEMPTS:
             refuse(NO_MASS)
         x = draw_around(origin, 1, box, rng)[0]
 
@@ -438,47 +441,163 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 
 
 # ==== Part II: five safeguards ====
-# Why may Ĉ stand in for C? A candidate with f > Ĉ g sets a new record for the ratio, and the i-th
-# candidate sets a record with chance 1 / i. So for a fixed g, the mass of g where Ĉ is too low
-# shrinks as 1 / i. That is the paper's theorem, after Caffo and others (2002). But it says nothing
-# about regions where g almost never draws, and f may have much of its mass there.
+# Why may Ĉ stand in for C? A candidate with f > Ĉ g sets a new record for the ratio, and the
+# i-th candidate sets a record with chance 1 / i. So for a fixed g, the mass of g where Ĉ is
+# too low shrinks as 1 / i. That is the paper's theorem, after Caffo and others (2002). But it
+# says nothing about regions where g almost never draws, and much of f's mass may be there.
 
 # ---- Safeguard 1: scouts ----
-# Algorithm 2 climbs from a few points near the origin, and on the paper's own clutter problem it
-# often misses a mode. So we first evaluate f at many points, the scouts, at many distances. They
-# all join the cache, and C̄ covers the cache, so no later g can drop a mode that a scout has seen.
+# Algorithm 2 climbs from a few points near the origin, and on the paper's own clutter problem
+# it often misses a mode. So we first evaluate f at many points, the scouts, and climb from
+# the promising ones. We send them in small waves until one finds no new maximum, and then a
+# large wave must find none either. All the scouts join the cache, and C̄ covers the cache. So
+# no later g can drop a mode that a scout has seen.
 
-SCOUTS = 300  # for each axis, in each of the first two waves. Later waves double in size.
-MOST_WAVES, MOST_MAXIMA = 7, 128
-BLIND_WAVES = 4  # No slope leads across a region where f = 0, so then we send at least this many.
-# The standard deviations of the scouts, in widths of the heaviest mode so far.
-SCOUT_SCALES = 2.0 ** np.array([-6, -3, 0, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 7, 10, 14])
-ALL_SCALES = 4.0 ** np.arange(-12, 20)  # These take over if the first wave finds no f > 0.
-IRRATIONALS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61, 67, 71])
-NEGLIGIBLE = 12  # A maximum counts as a mode if its log-mass is within this of the heaviest one's.
-HILL_PATH = (0, 0.03, 0.1, 0.3, 0.5, 0.8, 1)  # shares of the way from a point to a peak
+SCOUTS = 150  # for each axis, in a small wave...
+WAVE_GROWTH = 1.3  # ...and each small wave is this many times as large as the last.
+LARGE_WAVE = {1: 700, 2: 1600, 3: 23_000, 4: 23_000}  # scouts, for each d...
+HIGH_DIM_WAVE = 5000  # ...and for a higher d, where more of them would find little more.
+BLIND_WAVE = 6000  # No slope leads across zeros of f, so then a large wave has at least this.
+MOST_WAVES, MOST_MAXIMA = 16, 128
+FIRST_ATTEMPTS, UNIT_RATIO = 11, 32.0  # Each attempt adds a smaller unit and a larger one.
+# Each of these shares of the scouts is within 2 to that power of their peak, in widths.
+SCOUT_SHARES, SCOUT_POWERS = (0, 0.04, 0.1, 0.56, 0.8, 1), (-10, -1, 1, 4, 7, 23)
+START_DISTANCES = (16, 64, 256, 1024, 4096, 16_384)  # of the far starts, in widths
+CLIMB_TOLERANCES = (10, 0.001)  # in height, for a rough climb and then an exact one
+HILL_PATH = (0.03, 0.1, 0.3, 0.5, 0.8)  # shares of the way from a point to a peak
 VALLEY_DEPTH = 0.1  # A smaller fall in height is no valley.
 LOG_WIDTH_RANGE, BISECTIONS = 120.0, 9  # A width is between exp(-120) and exp(120).
+NEGLIGIBLE = 12  # The first g leaves out a maximum whose log-mass is this far below the best.
+
+
+class Scouts(NamedTuple):
+    """Points at which the search has evaluated f."""
+
+    points: Array  # (m, d)
+    log_f: Array  # (m,)
 
 
 class Mode(NamedTuple):
-    """A local maximum of the height. We call it a mode only if its mass is not negligible."""
+    """A local maximum that a climb has measured, or a guess at one. Scouts surround it."""
 
     peak: Array  # (d,)
-    widths: Array  # (d,)
-    log_f: float  # at the peak
-    log_mass: float  # roughly
+    widths: Array  # (d,): the unit of the scouts' distances
+    log_mass: float = 0  # roughly: f at the peak, times the product of the widths
+    height: float = -inf  # at the peak
+
+    def distance(self, x: Array) -> Array:
+        """How many widths from the peak each point is."""
+        return np.linalg.norm((x - self.peak) / self.widths, axis=-1)
 
 
-def height(target: Target, x: Array) -> Array:
-    """What we climb: log f, lowered near the bounds, as f may be infinite there (a "pole")."""
+def search(target: Target, hints: Array, rng: Generator) -> tuple[list[Mode], Scouts]:
+    """Find the maxima of f, the heaviest first. Return them with all the scouts."""
+    dim = target.box.dim
+    waves = [find_density(target, hints, rng)]
+    maxima: list[Mode] = []
+    is_large = False
+    for n_waves in range(MOST_WAVES):
+        n_known, guesses = len(maxima), []
+        unit = maxima[0].widths if maxima else np.ones(dim)
+        for start, steps in choose_starts(waves[-1], unit):
+            if not is_on_known_hill(target, start, maxima):
+                climb(target, start, steps, maxima)
+        # From far away, a steep slope hides the valleys between modes. So these always climb.
+        for start, guess in choose_far_starts(waves[-1], maxima):
+            climb(target, start, guess.widths / 4, maxima)
+            guesses.append(guess)
+
+        # Even a low new maximum counts: while those keep coming, the highest may be unseen.
+        found_nothing = len(maxima) == n_known
+        if found_nothing and is_large:
+            return maxima, join_rows(waves)
+        is_large = found_nothing
+        n_small = SCOUTS * dim * WAVE_GROWTH**n_waves
+        n_large = max(LARGE_WAVE.get(dim, HIGH_DIM_WAVE), BLIND_WAVE * target.has_zeros)
+        size = max(n_small, n_large * is_large)
+        waves.append(send_wave(target, maxima + guesses, size, n_even=2 * n_small, rng=rng))
+    refuse(MANY_MODES)
+
+
+def find_density(target: Target, hints: Array, rng: Generator) -> Scouts:
+    """The first wave, around the origin and the hints. We try more units until f > 0."""
+    centres = np.vstack([np.clip(0, *target.box), hints])
+    for attempt in range(FIRST_ATTEMPTS):
+        units = UNIT_RATIO ** np.arange(-attempt - 1, attempt + 1)
+        guesses = [Mode(centre, unit) for centre in centres for unit in units]
+        size = SCOUTS * target.box.dim * len(guesses)
+        wave = send_wave(target, guesses, size, n_even=size, rng=rng)
+        if wave.log_f.max() > -inf:
+            return wave
+    refuse(NO_MASS)
+
+
+def send_wave(
+    target: Density, modes: list[Mode], size: float, n_even: float, rng: Generator
+) -> Scouts:
+    """Evaluate f around the modes, and at `n_even` points that fill the bounded axes."""
+    box = target.box
+    # A mode's share is in proportion to the root of its mass, so a light one gets some too.
+    sizes = size * special.softmax([mode.log_mass / 2 for mode in modes])
+    x = np.vstack([scatter(mode, 1 + int(m), rng) for mode, m in zip(modes, sizes)])
+    # On an axis with only one bound, a scout that has crossed it is reflected back.
+    is_bounded = np.isfinite(box).all(axis=0)
+    x = np.where(is_bounded, x, 2 * x.clip(*box) - x)
+    if is_bounded.any():
+        even = box.low + (box.high - box.low) * lattice(int(n_even), box.dim, rng)
+        x = np.vstack([x, np.where(is_bounded, even, rng.choice(x, len(even)))])
+    x = x[box.contains(x)]
+    return Scouts(x, target(x))
+
+
+def scatter(mode: Mode, size: int, rng: Generator) -> Array:
+    """The peak, and `size` points in all directions from it, out to millions of widths."""
+    dim = len(mode.peak)
+    # A standard normal point gives a direction, and its length gives a uniform number.
+    normals = special.ndtri(lattice(size, dim, rng))
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    distances = 2 ** np.interp(special.chdtr(dim, lengths**2), SCOUT_SHARES, SCOUT_POWERS)
+    return np.vstack([mode.peak, mode.peak + mode.widths * distances * normals / lengths])
+
+
+def lattice(size: int, dim: int, rng: Generator) -> Array:
+    """Points (size, d) in the unit cube, which leave smaller gaps than random points do."""
+    # The first axis is evenly spaced. The others step by powers of 1 / φ, for φᵈ = φ + 1.
+    golden = optimize.brentq(lambda root: root ** max(dim, 2) - root - 1, 1, 2)
+    steps = np.append(1 / size, golden ** -np.arange(1, dim))
+    return (rng.random(dim) + np.outer(range(size), steps)) % 1
+
+
+def choose_starts(wave: Scouts, unit: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the scouts that are higher than all their neighbours, each with a step size."""
+    # Put the highest first. On a plateau, the one farther to the left counts as higher.
+    x, log_f = take_rows(wave, np.lexsort([wave.points[:, 0], -wave.log_f]))
+    tree = spatial.KDTree(x / unit)
+    distances, neighbours = tree.query(tree.data[log_f > -inf], 2 * len(unit) + 4)
+    for i in np.flatnonzero(neighbours.min(axis=1) >= range(len(neighbours))):
+        yield x[i], distances[i].mean() * unit / 2
+
+
+def choose_far_starts(wave: Scouts, maxima: list[Mode]) -> list[tuple[Array, Mode]]:
+    """Beyond each of several distances from the maxima, the scout that shows the most mass.
+
+    Each comes with a guess: the heaviest mode, widened to reach it. A pole or a spike is far
+    narrower than the mass around it, and then the guess gives the next wave a better unit.
+    """
+    (x, log_f), main = take_rows(wave, wave.log_f > -inf), maxima[0]
+    distances = np.min([each.distance(x) for each in maxima], axis=0)
+    widths = main.widths + abs(x - main.peak)
+    log_masses = log_f + np.log(widths).sum(axis=1)
+    groups = [np.flatnonzero(distances > least) for least in START_DISTANCES]
+    best = {rows[log_masses[rows].argmax()] for rows in groups if len(rows)}
+    # A guess may not outweigh the mode itself, or it would take all of its scouts.
+    log_masses = log_masses.clip(max=main.log_mass)
+    return [(x[i], Mode(main.peak, widths[i], log_masses[i])) for i in best]
+
+
+def height(target: Density, x: Array) -> Array:
+    """What we climb: log f, lowered near the bounds, where f may be infinite (a "pole")."""
     return np.fmax(target(x) + log_room(x, target.box), -inf)
-
-
-def findings(target: Target) -> tuple[Array, Array]:
-    """Every point so far at which f was found to be positive, and log f at each."""
-    x, log_f = join_rows(target.visits)
-    return take_rows((x, log_f), np.isfinite(log_f))
 
 
 def log_room(x: Array, box: Box) -> Array:
@@ -486,104 +605,64 @@ def log_room(x: Array, box: Box) -> Array:
     return np.log(abs(x[:, None] - np.array(box))).sum(axis=(1, 2), where=np.isfinite(box))
 
 
-def search(target: Target, hints: Array, rng: Generator) -> list[Mode]:
-    """Send waves of scouts until one finds no new mode. Return the modes, the heaviest first."""
-    box = target.box
-    centres, widths = np.vstack([np.clip(0, *box), hints]), np.ones(box.dim)
-    maxima: list[Mode] = []
-    for wave in range(MOST_WAVES):
-        size = SCOUTS * box.dim * 2 ** max(0, wave - 1)
-        scales = np.outer(ALL_SCALES if wave and not maxima else SCOUT_SCALES, widths)
-        scouts = np.vstack([centres, *(scatter(size, c, scales, box, rng) for c in centres)])
-        n_known = len(maxima)
-        for start, steps in choose_starts(target, scouts, widths):
-            if len(maxima) <= MOST_MAXIMA and not is_on_known_hill(target, start, maxima):
-                mode = climb(target, start, steps)
-                if not is_on_known_hill(target, mode.peak, maxima):
-                    maxima.append(mode)
-        if maxima:
-            ranked = sorted(maxima, key=lambda mode: -mode.log_mass)
-            least = ranked[0].log_mass - NEGLIGIBLE
-            found_a_mode = any(mode.log_mass >= least for mode in maxima[n_known:])
-            is_too_early = target.has_zeros and wave + 1 < BLIND_WAVES
-            if not found_a_mode and not is_too_early:
-                check_search(target, ranked)
-                return [mode for mode in ranked if mode.log_mass >= least]
-            centres, widths = ranked[0].peak[None], ranked[0].widths
-    refuse(MANY_MODES if maxima else NO_MASS)
-
-
-def scatter(size: int, centre: Array, scales: Array, box: Box, rng: Generator) -> Array:
-    """Scouts from Gaussians with these scales (K, d). As many again fill a bounded axis evenly."""
-    is_bounded = np.isfinite(box).all(axis=0)
-    if is_bounded.any():  # A truncated Gaussian with a huge σ is nearly uniform.
-        size, scales = 2 * size, np.vstack([scales, np.where(is_bounded, inf, scales)])
-    gaussians = equal_mixture(np.tile(centre, (len(scales), 1)), scales, box)
-    # Multiples of irrational numbers, modulo 1, leave smaller gaps than random numbers do.
-    u = (rng.random(box.dim) + np.outer(range(size), IRRATIONALS[: box.dim])) % 1
-    return gaussians.invert_cdf(np.arange(size) * len(scales) // size, u)
-
-
-def choose_starts(target: Target, scouts: Array, widths: Array) -> Iterator[tuple[Array, Array]]:
-    """Evaluate the scouts. Yield those as high as all their neighbours, each with a step size."""
-    scout_heights = height(target, scouts)
-    x, log_f = findings(target)
-    heights, tree = log_f + log_room(x, target.box), spatial.KDTree(x / widths)
-    ranks = range(1, 1 + min(len(x), 2 * len(widths) + 4))  # The nearest is the scout itself.
-    for i in np.argsort(-scout_heights)[: np.isfinite(scout_heights).sum()]:
-        distances, neighbours = tree.query(scouts[i] / widths, ranks)
-        if scout_heights[i] >= heights[neighbours].max():
-            yield scouts[i], (distances.mean() or 1) * widths / 2
-
-
-def is_on_known_hill(target: Target, x: Array, modes: list[Mode]) -> bool:
-    """Whether the straight path from x to the nearest mode leads up, through no valley."""
-    if not modes:
+def is_on_known_hill(target: Target, x: Array, maxima: list[Mode]) -> bool:
+    """Whether x is beside the nearest higher maximum, or no valley lies on the way there."""
+    least = height(target, x[None])[0] - VALLEY_DEPTH
+    higher = [each for each in maxima if each.height >= least]
+    if not higher:
         return False
-    mode = min(modes, key=lambda mode: float(np.linalg.norm((x - mode.peak) / mode.widths)))
-    heights = height(target, x + np.outer(HILL_PATH, mode.peak - x))
-    return heights.min() >= heights[0] - VALLEY_DEPTH
+    nearest = min(higher, key=lambda each: each.distance(x))
+    path = x + np.outer(HILL_PATH, nearest.peak - x)
+    return float(nearest.distance(x)) < 1 or height(target, path).min() >= least
 
 
-def climb(target: Target, start: Array, steps: Array) -> Mode:
-    """Go up to a maximum of the height, and measure it."""
-    peak = minimize(lambda x: -height(target, x), start, steps, within=inf)
-    widths = measure_widths(target, peak, np.eye(len(peak)))
-    log_f = target(peak[None])[0]
-    return Mode(peak, widths, log_f, log_mass=log_f + np.log(widths).sum())
+def climb(target: Target, x: Array, steps: Array, maxima: list[Mode]) -> None:
+    """Go up from x to a maximum of the height. If it is new, measure it and add it."""
+    # A rough climb shows which hill this is. The exact one starts with steps of its widths.
+    for tolerance in CLIMB_TOLERANCES:
+        x = minimize(lambda x: -height(target, x), x, steps, xatol=inf, fatol=tolerance)
+        if is_on_known_hill(target, x, maxima):
+            return
+        steps = widths = measure_widths(target, x, np.eye(len(x)))
+    log_mass = target(x[None])[0] + np.log(widths).sum()
+    maxima.append(Mode(x, widths, log_mass, height(target, x[None])[0]))
+    maxima.sort(key=lambda each: -each.log_mass)
+    if len(maxima) > MOST_MAXIMA:
+        refuse(MANY_MODES)
 
 
-def measure_widths(target: Target, peak: Array, axes: Array) -> Array:
-    """How far we must go along each of d axes for the height to fall by 1, by bisection in logs."""
+def measure_widths(target: Density, peak: Array, axes: Array) -> Array:
+    """How far along each of d axes the height has fallen by 1, by bisection in logs."""
     directions, level = np.vstack([axes, -axes]), height(target, peak[None])[0] - 1
     log_distances = np.zeros(len(directions))
     for step in LOG_WIDTH_RANGE / 2 ** np.arange(1, BISECTIONS + 1):
-        has_fallen = height(target, peak + directions * np.exp(log_distances)[:, None]) < level
-        log_distances += np.where(has_fallen, -step, step)
+        x = peak + directions * np.exp(log_distances)[:, None]
+        log_distances += np.where(height(target, x) < level, -step, step)
     return np.exp(log_distances).reshape(2, -1).mean(axis=0)
 
 
 # ---- Safeguard 2: a change of variables ----
-# No mixture of diagonal Gaussians can bound a heavy tail, or a pole where f is infinite, and it
-# needs very many components for a slanted ridge. So the loop runs on a variable y in which these
-# are mild. The density of y is f(x) / |det dy/dx|, and each accepted y is turned back into an x.
+# No mixture of diagonal Gaussians can bound a heavy tail or a pole, and a slanted ridge needs
+# very many components. So the loop runs on a variable y in which these are mild. The density
+# of y is f(x) / |det dy/dx|, and each accepted y is turned back into an x.
 
 LINEAR_WIDTHS = 2.5  # y is nearly linear in x for this many widths, and then grows as log x
-POLE_DISTANCES = (1e-4, 1e-10)  # from a bound, as shares of the main mode's distance from it...
+POLE_DISTANCES = (1e-4, 1e-10)  # from a bound, as shares of the main peak's distance...
 POLE_RISE = 0.5  # ...and if log f rises by this from the first to the second, it has a pole.
 SLANT = 5  # We rotate a mode whose curvature is this many times greater one way than another.
 HESSIAN_STEP = 0.05  # in widths
 
 
 class Warp(NamedTuple):
-    """A map from x to y: v = remove_poles(x), then z = (v - centre) axes⁻¹, then y = asinh z."""
+    """A map from x to y: v = remove_poles(x), z = (v - centre) axes⁻¹, and y = asinh z."""
 
     poles: Box  # the bounds at which f has a pole, and infinity for the others
     centre: Array  # (d,)
     axes: Array  # (d, d): each row is the step in v for one unit of z
 
     def to_y(self, x: Array) -> Array:
-        return np.arcsinh((remove_poles(x, self.poles) - self.centre) @ np.linalg.inv(self.axes))
+        z = (remove_poles(x, self.poles) - self.centre) @ np.linalg.inv(self.axes)
+        return np.arcsinh(z)
 
     def to_x(self, y: Array) -> Array:
         v = self.centre + np.sinh(y) @ self.axes
@@ -603,21 +682,39 @@ class Warp(NamedTuple):
 def remove_poles(x: Array, poles: Box) -> Array:
     """v = log(x - low) - log(high - x), with a term for each pole. With none, v = x."""
     at_low, at_high = np.isfinite(poles)
-    v = np.where(at_low, np.log(x - poles.low), 0) - np.where(at_high, np.log(poles.high - x), 0)
+    v = np.where(at_low, np.log(x - poles.low), 0)
+    v -= np.where(at_high, np.log(poles.high - x), 0)
     return np.where(at_low | at_high, v, x).clip(-FARTHEST, FARTHEST)
 
 
+class WarpedTarget(NamedTuple):
+    """The log-density of y. The loop uses it in place of the target that it wraps."""
+
+    original: Target
+    warp: Warp
+    box: Box  # the bounds of y
+
+    def __call__(self, y: Array) -> Array:
+        x = self.warp.to_x(y)
+        return np.fmax(self.original(x) - self.warp.log_jacobian(x), -inf)
+
+    @property
+    def n_evaluations(self) -> int:
+        return self.original.n_evaluations
+
+
 def choose_warp(target: Target, modes: list[Mode]) -> tuple[Warp, Box]:
-    """A warp that puts the heaviest mode at y = 0 and most mass near it, and the bounds of y."""
+    """A warp that puts the heaviest mode at y = 0 and most mass near it, and the box of y."""
     main = modes[0]
     poles = Box(*(find_poles(target, main.peak, bounds) for bounds in target.box))
     has_pole = np.isfinite(poles).any(axis=0)
-    if len(modes) == 1 and not has_pole.any() and (axes := find_ridge(target, main)) is not None:
-        # A rotated box is no box, so y has no bounds. A candidate outside costs no evaluation.
-        unbounded = Box(np.full(len(axes), -inf), np.full(len(axes), inf))
-        return Warp(poles, main.peak, LINEAR_WIDTHS * axes), unbounded
-    widths = np.where(has_pole, 1, main.widths + np.std([mode.peak for mode in modes], axis=0))
-    warp = Warp(poles, remove_poles(main.peak, poles), np.diag(LINEAR_WIDTHS * widths))
+    may_rotate = len(modes) == 1 and not has_pole.any()
+    if may_rotate and (axes := find_ridge(target, main)) is not None:
+        # A rotated box is no box, so y has no bounds, just as `poles` has none here.
+        return Warp(poles, main.peak, LINEAR_WIDTHS * axes), poles
+    spread = main.widths + np.std([mode.peak for mode in modes], axis=0)
+    axes = np.diag(LINEAR_WIDTHS * np.where(has_pole, 1, spread))
+    warp = Warp(poles, remove_poles(main.peak, poles), axes)
     return warp, Box(*warp.to_y(np.array(target.box)))
 
 
@@ -631,7 +728,7 @@ def find_poles(target: Target, peak: Array, bounds: Array) -> Array:
 
 def find_ridge(target: Target, mode: Mode) -> Array | None:
     """The mode's principal axes (d, d), each one width long, if it is a slanted ridge."""
-    # The Hessian by finite differences. values[i, j] is after a step on axis i and one on axis j.
+    # The Hessian by finite differences. values[i, j] is after step i and then step j.
     steps = np.vstack([0 * mode.peak, HESSIAN_STEP * np.diag(mode.widths)])
     values = np.array([height(target, mode.peak + step + steps) for step in steps])
     hessian = values[1:, 1:] - values[1:, :1] - values[:1, 1:] + values[0, 0]
@@ -643,8 +740,8 @@ def find_ridge(target: Target, mode: Mode) -> Array | None:
 
 
 # ---- Safeguard 3: a defensive component ----
-# Refinement makes g narrow. Then no candidate visits a tail or a mode that g misses, so Ĉ never
-# rises. A fixed, wide density h therefore has a small share of every g (Hesterberg, 1995).
+# Refinement makes g narrow. Then no candidate visits a tail or a mode that g misses, and Ĉ
+# never rises. So a fixed, wide density h has a small share of every g (Hesterberg, 1995).
 
 DEFENSIVE_SHARE = 0.003  # at least. Refinement raises it if the rest of g leaves a gap.
 DEFENSIVE_SCALES = (1, 3, 10, 30)  # h has a component at y = 0 with each of these as its σ
@@ -668,27 +765,32 @@ def restore_defensive(moved: TruncatedMixture, g: TruncatedMixture) -> Truncated
     return TruncatedMixture(jax.nn.log_softmax(log_weights), means, log_scales, g.box)
 
 
-def start_safely(target: Target, hints: Array, rng: Generator) -> tuple[State, Batch, list[Mode]]:
-    """Safeguards 1 to 3, in place of Algorithm 2. Return a first state, the scouts and modes."""
-    modes = search(target, hints, rng)
+def start_safely(
+    target: Target, hints: Array, rng: Generator
+) -> tuple[WarpedTarget, State, Batch, list[Mode]]:
+    """Safeguards 1 to 3, in place of Algorithm 2. Return the loop's inputs, and the modes."""
+    maxima, found = search(target, hints, rng)
+    modes = [each for each in maxima if each.log_mass >= maxima[0].log_mass - NEGLIGIBLE]
+    x, log_f = take_rows(found, found.log_f > -inf)
+    check_search(target, modes[0], log_f)
     warp, box = choose_warp(target, modes)
-    x, log_f = findings(target)
-    # From here on, every point is a y. The scouts came from no g, so they can never be accepted.
-    target.warp, target.box = warp, box
+    warped = WarpedTarget(target, warp, box)
+    # The loop's points are all in y. The scouts came from no g, so they are never accepted.
     accepted, log_limits = np.zeros(len(x), bool), np.full(len(x), -inf)
     scouts = Batch(warp.to_y(x), log_f - warp.log_jacobian(x), accepted, log_limits)
     # The first g has a component on each mode, and is refined on the scouts.
     means = warp.to_y(np.array([mode.peak for mode in modes]))
-    scales = np.array([measure_widths(target, mean, np.eye(box.dim)) for mean in means])
+    scales = np.array([measure_widths(warped, mean, np.eye(box.dim)) for mean in means])
     g = add_defensive(equal_mixture(means, scales, box))
-    first = refine(g, scouts, tightest_envelope(g, scouts).log_bound, safeguards=True, rng=rng)
-    return State(first.g, first.log_bound), scouts, modes
+    log_bound = tightest_envelope(g, scouts).log_bound
+    first = refine(g, scouts, log_bound, safeguards=True, rng=rng)
+    return warped, State(first.g, first.log_bound), scouts, modes
 
 
 # ---- Safeguard 4: taking draws back ----
-# When a late candidate finds a mode or a tail, the paper raises Ĉ, but keeps the earlier draws,
-# which have too few from there. We raise the bound of every earlier round too, and judge its
-# candidates again with the same u. So the paper's final check for false accepts cannot fail.
+# When a late candidate finds a mode or a tail, the paper raises Ĉ, but keeps the earlier
+# draws, which have too few from there. We raise the bound of every earlier round too, and
+# judge its candidates again with the same u. So the paper's check finds no false accepts.
 def take_draws_back(batches: list[Batch], history: list[Round]) -> None:
     """Make each earlier bound cover the last batch, and judge that round again, in place."""
     for i, (batch, record) in enumerate(zip(batches, history)):
@@ -698,17 +800,16 @@ def take_draws_back(batches: list[Batch], history: list[Round]) -> None:
 
 
 # ---- Safeguard 5: refusal ----
-# Some densities defeat the other four. We would rather raise an error than return wrong draws.
+# Some densities defeat the other four. An error is better than wrong draws.
 
 LEAST_DRAWS = 4000  # A shorter run would see too few points to notice trouble.
 PATIENCE = 30_000  # A run may use this many candidates to learn f...
 LEAST_RATE, LEAST_PAPER_RATE = 0.01, 0.001  # ...and of the rest it must accept this share.
-FEW_MAXIMA, UNEVEN = 16, 3  # With more than FEW_MAXIMA, their log f may differ by only UNEVEN.
 FLAT_REPEATS = 100  # f is flat if the scouts see each of its values this many times.
 UNDERFLOW = (-760, -660)  # exp gives zero below -745, or -708 in JAX. The top needs room above.
 FLOOR, CEILING = -1e9, 1e15  # A highest log f below FLOOR may stand for -inf. Above CEILING, +inf.
 EDGE_FLOATS, EDGE_SHARE = 4, 2e-4  # At most this share may be within 4 floats of a bound...
-FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # ...and this share over 1e6 widths from the mode nearest 0.
+FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # ...and this share over 1e6 widths from every mode.
 LARGEST, HORIZON = 1e40, 1e50  # The main mode must be within LARGEST. Beyond HORIZON, f is 0.
 
 NO_MASS = "We found no positive density. Check the formula, or give hints or tighter bounds."
@@ -723,34 +824,29 @@ def refuse(cause_and_cure: str) -> NoReturn:
     raise SamplingError(f"{cause_and_cure} If f is valid but hard, try ers_extended.sample.")
 
 
-def check_search(target: Target, maxima: list[Mode]) -> None:
-    """Refuse f if the scouts, or the maxima (the heaviest first), suggest mass that we missed."""
-    main, log_f = maxima[0], findings(target)[1]
+def check_search(target: Target, main: Mode, log_f: Array) -> None:
+    """Refuse f if its heaviest mode, or the scouts' finite log f, suggest missed mass."""
     is_flat = len(np.unique(log_f)) <= 1 + len(log_f) / FLAT_REPEATS
-    is_rugged = len(maxima) > FEW_MAXIMA and np.ptp([mode.log_f for mode in maxima]) > UNEVEN
     if np.max(abs(main.peak) + main.widths) > LARGEST:
         refuse(NO_INTEGRAL)
-    if target.has_zeros and UNDERFLOW[0] < log_f.min() and main.log_f < UNDERFLOW[1]:
+    if target.has_zeros and UNDERFLOW[0] < log_f.min() and log_f.max() < UNDERFLOW[1]:
         refuse("f seems to underflow. Add the logs of its factors; do not multiply them.")
-    if main.log_f < FLOOR or (is_flat and main.log_f < UNDERFLOW[1]):
+    if log_f.max() < FLOOR or (is_flat and log_f.max() < UNDERFLOW[1]):
         refuse("We found only a very low floor. Use -inf for zero density, and give hints.")
-    if is_flat and not np.isfinite(target.box).all():
-        refuse("f is flat, so no slope would lead us to another piece of it. Give low and high.")
-    if is_rugged or len(maxima) > MOST_MAXIMA:
-        refuse(MANY_MODES)
 
 
 def check_run(target: Target, y: Array, history: list[Round], modes: list[Mode]) -> None:
-    """After each round, given the draws so far. Even the paper's method must not run for ever."""
-    if target.warp:
-        check_draws(target.warp.to_x(y), target.domain, modes)
+    """After each round, given the draws so far. Even the paper's method has to end."""
+    warp, infinite = history[-1].proposal.warp, target.infinite_points
+    if warp:
+        check_draws(warp.to_x(y), target.box, modes)
+        infinite = warp.to_y(infinite)
     # Far from the draws, +inf is only an overflow, which counts as zero density.
-    candidates, log_f = target.visits.pop()  # Remove the last batch, to save memory.
-    if len(y) and inf in log_f:
+    if len(y):
         near = Box(y.min(axis=0) - y.std(axis=0), y.max(axis=0) + y.std(axis=0))
-        if near.contains(candidates[log_f == inf]).any():
+        if near.contains(infinite).any():
             refuse("log_density is +inf beside the mass. Look for an overflow or a division by 0.")
-    limit = PATIENCE + len(y) / (LEAST_RATE if target.warp else LEAST_PAPER_RATE)
+    limit = PATIENCE + len(y) / (LEAST_RATE if warp else LEAST_PAPER_RATE)
     if sum(each.n_candidates for each in history) > limit or history[-1].log_bound > CEILING:
         refuse(
             "Almost nothing is accepted. f may have no finite integral, a pole that is not at a "
@@ -767,10 +863,13 @@ def check_draws(x: Array, box: Box, modes: list[Mode]) -> None:
             "f has no finite integral at a bound, or has mass nearer to it than float64 resolves. "
             "Move that bound inwards, or sample the log of the distance from it."
         )
+    # A false tail has wide modes of its own, so the scale is that of the mode nearest 0.
     inner = min(modes, key=lambda mode: float(np.linalg.norm(mode.peak)))
-    is_far = abs(x - inner.peak) > FAR_WIDTHS * (inner.widths + abs(inner.peak))
     is_unbounded = abs(bounds).max(axis=0) > LARGEST
-    if (is_far & is_unbounded).any(axis=1).sum() > FAR_SHARE * n_draws:
+    reach = np.where(is_unbounded, FAR_WIDTHS * (inner.widths + abs(inner.peak)), inf)
+    for mode in modes:  # Keep only the draws that are out of reach of every mode.
+        x = x[(abs(x - mode.peak) > reach).any(axis=1)]
+    if len(x) > FAR_SHARE * n_draws:
         refuse(NO_INTEGRAL)
 
 
@@ -781,7 +880,7 @@ Function = Callable[[Array], Array]  # from points (m, d) to values (m,)
 Shape = tuple[int, ...]  # of one of the user's points: () or (d,)
 POINTS_PER_CALL = 64  # This limits the memory that the user's function needs.
 PROBES = 8  # At so many points, we compare a compiled function with plain calls.
-TOLERANCE = 1e-3  # A smaller difference in log f is no disagreement, and no gain for a climb.
+TOLERANCE = 1e-3  # A smaller difference in log f is no disagreement.
 CLIMB_POINTS = 400  # the most evaluations in a climb, for each axis
 # How `math` says that an argument is out of its domain, before Python 3.14 and since.
 DOMAIN_ERROR = "math domain error|expected (a (positive|nonneg|finite|number|nonint)|argument val)"
@@ -796,38 +895,55 @@ def float64() -> Iterator[None]:
         yield
 
 
+class Density(Protocol):
+    """A function from points (m, d) to log-densities (m,), which are -inf outside its box."""
+
+    @property
+    def box(self) -> Box: ...
+
+    def __call__(self, x: Array, /) -> Array: ...
+
+
+@dataclass
 class Target:
-    """log f, with a count of the points at which it was evaluated: that is the paper's cost."""
+    """log f, with a count of the points at which it was evaluated: the paper's cost."""
 
-    def __init__(self, batch_function: LogDensity, box: Box, shape: Shape):
-        self.batch_function, self.shape = batch_function, shape
-        self.domain = self.box = box  # Safeguard 2 sets a warp, and replaces `box` by that of y.
-        self.warp: Warp | None = None
-        self.n_evaluations = 0
-        self.has_zeros = False  # whether f was 0 at any point in the box
-        self.visits: list[tuple[Array, Array]] = []  # the points and values of each call
+    batch_function: LogDensity
+    box: Box
+    shape: Shape
+    warp: None = None  # Only a WarpedTarget has one.
+    n_calls: int = 0
+    n_evaluations: int = 0
+    has_zeros: bool = False  # whether f was 0 at any point in the box
+    infinite_points: Array = field(init=False)  # where log f was +inf, in the last call
+    bar: tqdm | None = None  # This shows the evaluations, until it is closed.
 
-    def __call__(self, y: Array) -> Array:
-        """From points (m, d) to log f (m,). NaN and +inf become -inf, as does a point outside."""
-        x, log_f = self.warp.to_x(y) if self.warp else y, np.full(len(y), -inf)
-        inside = (self.domain.low < x) & (x < self.domain.high) & (abs(x) < HORIZON)
+    def __call__(self, x: Array) -> Array:
+        """From points (m, d) to log f (m,). It is -inf outside the box, or if not finite."""
+        log_f = np.full(len(x), -inf)
+        inside = (self.box.low < x) & (x < self.box.high) & (abs(x) < HORIZON)
         rows = evaluated = np.flatnonzero(inside.all(axis=1))
         while len(rows):
             # With only two sizes of batch, JAX compiles the function only twice.
-            part, rows = np.split(rows, [POINTS_PER_CALL if len(rows) >= POINTS_PER_CALL else 1])
+            size = POINTS_PER_CALL if len(rows) >= POINTS_PER_CALL else 1
+            part, rows = np.split(rows, [size])
             values = self.batch_function(x[part].reshape(-1, *self.shape))
-            log_f[part] = read_values(values, len(part))
-            self.n_evaluations += len(part)
-        if self.warp:
-            log_f -= self.warp.log_jacobian(x)
-        log_f[log_f < -(FARTHEST**2)] = -inf  # Such values would overflow the loss.
+            log_f[part] = read_values(values, size)
+            self.n_evaluations += size
+            if self.bar is not None:
+                self.bar.update(size)
+        self.n_calls += 1
+        self.infinite_points = x[log_f == inf]
+        log_f = np.where(abs(log_f) < FARTHEST**2, log_f, -inf)  # More would overflow the loss.
         self.has_zeros |= -inf in log_f[evaluated]
-        self.visits.append((y[evaluated], log_f[evaluated]))
-        return np.where(log_f < inf, log_f, -inf)
+        return log_f
+
+
+AnyTarget = Target | WarpedTarget
 
 
 def read_values(values: ArrayLike, size: int) -> Array:
-    """What the function returned for `size` points, as an array of our own. Masked is -inf."""
+    """A copy of what the function returned for `size` points. A masked value is -inf."""
     array = np.asanyarray(values)
     if array.size != size or array.dtype.kind not in "iuf":
         raise ValueError(
@@ -854,7 +970,7 @@ def call_plainly(log_density: LogDensity, x: Array) -> float:
 
 
 def why_untraceable(function: LogDensity, x: Array) -> str:
-    """The error when JAX runs the function on a placeholder for x (a "trace"), or "" if none."""
+    """The error, if any, when JAX runs the function on a placeholder for x (a "trace")."""
     errors = []
 
     # We catch the error inside the trace, as a trace that fails can break later calls of JAX.
@@ -898,21 +1014,21 @@ def open_target(f: LogDensity, vectorized: bool, box: Box, shape: Shape) -> Iter
                 expected = Target(plain, box, shape)(probes)
                 if not np.allclose(target(probes), expected, atol=TOLERANCE):
                     target.batch_function = plain
-        target.visits.clear()
         yield target
 
 
-def minimize(loss: Function, x: Array, step: Array | float = 1, within: float = 0.002) -> Array:
-    """A minimum near x (d,), to `within` this distance, by Nelder-Mead from this first step."""
+def minimize(
+    loss: Function, x: Array, step: Array | float = 1, xatol: float = 2e-3, fatol: float = 1e-3
+) -> Array:
+    """A minimum near x (d,) by Nelder-Mead, to within xatol in x and fatol in the loss."""
     simplex = np.vstack([x, x + step * np.eye(len(x))])
-    options = {"xatol": within, "fatol": TOLERANCE, "maxfev": CLIMB_POINTS * len(x)}
-    settings = {"method": "Nelder-Mead", "options": {"initial_simplex": simplex, **options}}
-    return optimize.minimize(lambda point: loss(point[None])[0], x, **settings).x
+    options = dict(initial_simplex=simplex, xatol=xatol, fatol=fatol, maxfev=CLIMB_POINTS * len(x))
+    return optimize.minimize(lambda x: loss(x[None])[0], x, method="Nelder-Mead", options=options).x
 
 
 # ---- Rows, padding and compiling ----
-# JAX compiles a function again for each new shape of its arguments, which takes far longer than
-# running it. So we give it mixtures in only a few sizes, and points in chunks of one size.
+# JAX compiles a function again for each new shape of its arguments, which takes far longer
+# than running it. So we give it mixtures in a few sizes, and points in chunks of one size.
 
 BLOCK = 8  # components
 CHUNK = 4096  # points. A large mixture gets fewer, as large arrays take longer for each value...
@@ -968,7 +1084,7 @@ def run_at_points(formula: Compilable, g: Table, x: Array, block: int = BLOCK) -
 
 
 def descend(g: TruncatedMixture, minibatches: Batch, safeguards: bool) -> list[TruncatedMixture]:
-    """g at each checkpoint, from `repeat`. That is slow to compile, so g gets more padding."""
+    """g at each checkpoint. `repeat` is slow to compile, so g gets more padding."""
     order = np.arange(max(CHECKPOINTS, default=0)) % len(minibatches.points)
     n_defensive = len(DEFENSIVE_SCALES) if safeguards else 0
     arguments = add_padding(g, 2 * BLOCK + n_defensive), minibatches, order
@@ -988,7 +1104,7 @@ def repeat(g: TruncatedMixture, batches: Batch, order: Array, safeguards: bool) 
 
 
 def fast_log_prob(g: TruncatedMixture, x: JaxArray) -> jax.Array:
-    """g.log_prob(x) for gradient steps: several times as fast, but only as exact as float32."""
+    """g.log_prob(x) for gradient steps: far faster, but only as exact as float32."""
     # For any point c, a log-component is exactly value + slope (x - c) - (x - c)² / (2 σ²).
     # So one matrix product gives them all. It loses digits if σ is far smaller than |x - c|.
     c = x.mean(axis=0, keepdims=True)
@@ -999,7 +1115,7 @@ def fast_log_prob(g: TruncatedMixture, x: JaxArray) -> jax.Array:
     return jax.nn.logsumexp((coefficients @ powers).astype(jnp.float32), axis=0)
 
 
-# ---- The result. Users pickle these records, a mixture and a Warp: their fields must stay. ----
+# ---- The result. Users pickle these records, a mixture and a Warp: keep their fields. ----
 class SamplingError(RuntimeError):
     """The run is refused. Only ers_extended sets `result`, to the draws made so far."""
 
@@ -1018,14 +1134,15 @@ class Proposal(NamedTuple):
         x = read_points("x", x, self.mixture.box.dim)
         if not self.warp:
             return self.mixture.log_prob(x)
-        return np.fmax(self.mixture.log_prob(self.warp.to_y(x)) + self.warp.log_jacobian(x), -inf)
+        log_g = self.mixture.log_prob(self.warp.to_y(x))
+        return np.fmax(log_g + self.warp.log_jacobian(x), -inf)
 
 
 class Round(NamedTuple):
     """The record of one round."""
 
     proposal: Proposal  # the g that it drew from
-    log_bound: float  # the log Ĉ that judged its candidates, which Safeguard 4 may have raised
+    log_bound: float  # the log Ĉ that judged its candidates. Safeguard 4 may raise it.
     n_candidates: int  # in this round
     n_accepted: int  # in the run so far
     n_evaluations: int  # in the run so far
@@ -1053,7 +1170,8 @@ class Result:
 
 
 def summarize(target: Target, draws: Batch, batches: list[Batch], history: list[Round]) -> Result:
-    last, warp = history[-1], target.warp
+    last = history[-1]
+    warp = last.proposal.warp
     x = warp.to_x(draws.points) if warp else draws.points
     # A round expects to accept ∫f / Ĉ of its candidates, so the count of draws estimates ∫f.
     sizes, log_bounds = np.array([(each.n_candidates, each.log_bound) for each in history]).T
@@ -1121,11 +1239,11 @@ def read_points(name: str, value: ArrayLike, dim: int) -> Array:
     return x.reshape(-1, dim)
 
 
-def open_bar(n: int, wanted: bool | None) -> AbstractContextManager[Any]:
-    """A tqdm bar for n draws, or a context that gives None if no bar is to be shown."""
+def open_bar(unit: str, n: int | None, wanted: bool | None) -> AbstractContextManager[tqdm | None]:
+    """A tqdm bar that counts up to n, or a context that gives None if none is to be shown."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
     if (is_watched if wanted is None else wanted) and sys.stderr and util.find_spec("tqdm"):
-        return import_module("tqdm").tqdm(total=n, delay=0 if wanted else BAR_DELAY)
+        return import_module("tqdm").tqdm(total=n, unit=unit, delay=0 if wanted else BAR_DELAY)
     return nullcontext()
 
 
@@ -1148,23 +1266,24 @@ def sample(
     Parameters
     ----------
     log_density : callable
-        A fixed function from one point to a number, in JAX, NumPy or plain Python. NaN, a domain
-        error or a division by zero means zero density. So does an overflow far from the mass.
+        A fixed function from one point to a number, in JAX, NumPy or plain Python. NaN, a
+        domain error or a division by zero means zero density. So does an overflow far from
+        the mass.
     n : int
         The number of draws, at most 10**7. With safeguards, a small n costs as much as 4,000.
     key : int, JAX key or numpy.random.SeedSequence
         The seed. By default each run is different.
     dim, low, high
-        The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim`` and
-        scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
+        The dimension (at most 20), and the bounds as scalars or sequences. With no ``dim``
+        and scalar bounds a point is a scalar; otherwise it has shape ``(dim,)``.
     vectorized : bool
         Whether the function maps a NumPy batch of m points to shape ``(m,)``.
     hints : sequence of points
         Places near mass. Without one, a narrow mode far from the others may be missed.
     progress : bool
-        Whether to show a bar, if tqdm is there. By default, a slow run that is watched does.
+        Whether to show progress, if tqdm is there. By default a slow, watched run does.
     safeguards : bool
-        False gives the paper's method alone, for study. It can lose a mode or a tail in silence.
+        False gives the paper's method alone, for study. It can silently lose modes and tails.
 
     Returns
     -------
@@ -1172,7 +1291,7 @@ def sample(
         ``samples`` has shape (n,) or (n, dim), and ``log_densities`` is log f at each.
         ``n_evaluations`` includes the search, and ``acceptance_rate`` is n divided by that.
         ``log_normalizer`` estimates log ∫f, with the standard error ``log_normalizer_error``.
-        ``proposal`` and ``log_bound`` are the last g and log Ĉ, and ``history`` has every round.
+        ``proposal`` and ``log_bound`` are the last g and log Ĉ. ``history`` has every round.
 
     Examples
     --------
@@ -1185,16 +1304,19 @@ def sample(
     require("hints", box.contains(hints).all() and np.isfinite(hints).all(), "within the bounds")
     require("hints", safeguards or not hints.size, "left out if safeguards=False")
 
-    with open_target(log_density, vectorized, box, shape) as target, open_bar(n, progress) as bar:
-        if safeguards:
-            state, scouts, modes = start_safely(target, hints, rng)
-        else:
-            state, scouts, modes = State(initialize(target, rng)), None, []
+    with open_target(log_density, vectorized, box, shape) as target:
+        density: AnyTarget = target
+        with open_bar(" evaluations", None, progress) as target.bar:
+            if safeguards:
+                density, state, scouts, modes = start_safely(target, hints, rng)
+            else:
+                state, scouts, modes = State(initialize(target, rng)), None, []
         goal = max(n, LEAST_DRAWS if safeguards else 1)
-        for batches, history in rejection_loop(target, state, scouts, goal, safeguards, rng):
-            draws = join_rows([take_rows(batch, batch.accepted) for batch in batches])
-            check_run(target, draws.points, history, modes)
-            if bar is not None:
-                bar.update(min(len(draws.points), n) - bar.n)
+        with open_bar(" draws", n, progress) as bar:
+            for batches, history in rejection_loop(density, state, scouts, goal, safeguards, rng):
+                draws = join_rows([take_rows(batch, batch.accepted) for batch in batches])
+                check_run(target, draws.points, history, modes)
+                if bar is not None:
+                    bar.update(min(len(draws.points), n) - bar.n)
     order = rng.permutation(len(draws.points)) if safeguards else np.arange(n)
     return summarize(target, take_rows(draws, order[:n]), batches, history)

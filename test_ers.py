@@ -335,9 +335,8 @@ def test_1_scouts_find_the_mode_of_clutter_that_algorithm_2_misses():
     assert fit_p_value(run.samples, clutter, (-8, 8)) < ALPHA
     assert fit_p_value(run.samples, clutter, (0, 8)) > ALPHA
     assert run.acceptance_rate > 0.6
-    modes = ers.search(
-        target_of(lambda x: clutter(x[:, 0])), np.empty((0, 1)), ers.default_rng(key)
-    )
+    target = target_of(lambda x: clutter(x[:, 0]))
+    modes, _ = ers.search(target, np.empty((0, 1)), ers.default_rng(key))
     assert [mode.peak[0] for mode in modes] == pytest.approx([2.9, -3.9], abs=0.1)
     assert fit_p_value(ers.sample(clutter, 10_000, key=key).samples, clutter, (-8, 8)) > ALPHA
 

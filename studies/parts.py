@@ -9,18 +9,21 @@ import optax
 from numpy.random import Generator
 
 import ers
-from ers import Array, Batch, Mode, Target, TruncatedMixture, softmax_loss, take_step
+from ers import Array, Batch, Mode, Scouts, Target, TruncatedMixture, softmax_loss, take_step
 from studies.variants import Variant, replaced
 
 OWNERS = [ers, TruncatedMixture]  # of the names that a variant may replace
 
 
-def modes_of_algorithm_2(target: Target, hints: Array, rng: Generator) -> list[Mode]:
-    """In place of the scouts: the modes that lie beside the means of the paper's first g."""
+def modes_of_algorithm_2(target: Target, hints: Array, rng: Generator) -> tuple[list[Mode], Scouts]:
+    """In place of the search: the modes beside the means of the paper's first g, and no scouts."""
     g = ers.initialize(target, rng)
-    starts = zip(np.asarray(g.means), np.exp(g.log_scales) / 10)
-    modes = [ers.climb(target, mean, steps) for mean, steps in starts]
-    return sorted(modes, key=lambda mode: -mode.log_mass)
+    modes: list[Mode] = []
+    for mean, scales in zip(np.asarray(g.means), np.exp(g.log_scales)):
+        ers.climb(target, mean, scales / 10, modes)
+    # The first g is refined on the cache, which gets only these points on the flanks of each mode.
+    x = np.vstack([mode.peak + np.outer([-1, 0, 1], mode.widths) for mode in modes])
+    return modes, Scouts(x, target(x))
 
 
 class LinearWarp(ers.Warp):

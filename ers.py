@@ -533,31 +533,36 @@ def find_density(target: Target, hints: Array, rng: Generator) -> Scouts:
 
 
 def send_wave(
-    target: Density, modes: list[Mode], size: float, n_even: float, rng: Generator
+    target: Target, modes: list[Mode], size: float, n_even: float, rng: Generator
 ) -> Scouts:
-    """Evaluate f around the modes, and at `n_even` points that fill the bounded axes."""
-    box = target.box
+    """Evaluate f at each peak, and at those of the scouts that are in the box."""
+    x = place_scouts(modes, size, n_even, target.box, rng)
+    x = np.vstack([[mode.peak for mode in modes], x[target.box.contains(x)]])
+    return Scouts(x, target(x))
+
+
+def place_scouts(modes: list[Mode], size: float, n_even: float, box: Box, rng: Generator) -> Array:
+    """About `size` points around the modes, and `n_even` more that fill any bounded axes."""
     # A mode's share is in proportion to the root of its mass, so a light one gets some too.
     sizes = size * special.softmax([mode.log_mass / 2 for mode in modes])
     x = np.vstack([scatter(mode, 1 + int(m), rng) for mode, m in zip(modes, sizes)])
     # On an axis with only one bound, a scout that has crossed it is reflected back.
     is_bounded = np.isfinite(box).all(axis=0)
     x = np.where(is_bounded, x, 2 * x.clip(*box) - x)
-    if is_bounded.any():
-        even = box.low + (box.high - box.low) * lattice(int(n_even), box.dim, rng)
-        x = np.vstack([x, np.where(is_bounded, even, rng.choice(x, len(even)))])
-    x = x[box.contains(x)]
-    return Scouts(x, target(x))
+    if not is_bounded.any():
+        return x
+    even = box.low + (box.high - box.low) * lattice(int(n_even), box.dim, rng)
+    return np.vstack([x, np.where(is_bounded, even, rng.choice(x, len(even)))])
 
 
 def scatter(mode: Mode, size: int, rng: Generator) -> Array:
-    """The peak, and `size` points in all directions from it, out to millions of widths."""
+    """Points (size, d) in all directions from the peak, out to millions of widths."""
     dim = len(mode.peak)
     # A standard normal point gives a direction, and its length gives a uniform number.
     normals = special.ndtri(lattice(size, dim, rng))
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     distances = 2 ** np.interp(special.chdtr(dim, lengths**2), SCOUT_SHARES, SCOUT_POWERS)
-    return np.vstack([mode.peak, mode.peak + mode.widths * distances * normals / lengths])
+    return mode.peak + mode.widths * distances * normals / lengths
 
 
 def lattice(size: int, dim: int, rng: Generator) -> Array:

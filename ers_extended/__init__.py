@@ -4,7 +4,8 @@
 numbered ways, and each opens with the failure that it fixes. Departure 6, the stack, is the one
 that changes the loop, so read stack.py first, and then `stacked_loop` in loop.py.
 
-    search.py      finds the modes, in place of Algorithm 2            departures 1 to 3
+    climbing.py    goes up to one mode, and measures it                departures 1 and 2
+    search.py      finds the modes, in place of Algorithm 2            3
     proposals.py   follows ridges, heavy tails and poles               4 and 5
     stack.py       holds every proposal so far, in place of Ĉ g        6
     layers.py      EM and Algorithm 3, on what is still uncovered      7 to 10

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from math import inf, pi
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,9 @@ from ers import (
 from ers_extended.checks import NEARLY_FARTHEST, precision_of
 from ers_extended.jax_state import drop_stale_copies
 from ers_extended.target import UnfinishedError, interior
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 AT_ONCE = 64  # f works on at most this many points at a time, which limits its memory.
 CALL_SIZES = (4096, AT_ONCE, 1)  # A compiled function gets batches of only these sizes.
@@ -124,6 +127,7 @@ class UserFunction:
     convention: Convention = FALLBACK_ORDER[0]
     checks_left: int = CHECKED_BATCHES
     has_worked: bool = False  # whether any call has returned
+    bar: "tqdm | None" = None  # This shows the evaluations, until it is closed.
 
     def __call__(self, points: Array) -> Array:
         box = interior(self.box)
@@ -167,6 +171,8 @@ class UserFunction:
                 "this error's result."
             )
         self.n_evaluations += len(x)
+        if self.bar is not None:
+            self.bar.update(len(x))
         try:
             with enable_x64(self.convention.in_float64):
                 batch = self.convention.as_array(x.reshape(-1, *self.shape))

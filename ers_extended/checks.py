@@ -7,9 +7,10 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import spatial, special
 
-from ers import HORIZON, UNDERFLOW, Array, Box, SamplingError
+from ers import HORIZON, UNDERFLOW, Array, Box, SamplingError, log_room
+from ers_extended.climbing import smallest_width
 from ers_extended.proposals import Warp
-from ers_extended.search import Findings, is_only_a_floor, log_barrier, smallest_width
+from ers_extended.search import Findings, is_only_a_floor
 from ers_extended.stack import Run, Stack, log_envelope, rescale
 from ers_extended.target import IMPROPER, Target, interior
 
@@ -120,7 +121,7 @@ def has_uncovered_pole(run: Run, box: Box, first_layer: Stack) -> bool:
     # The prediction of f is the first layer, scaled to have the integral of f.
     log_predicted = log_envelope(rescale(first_layer, 1), x) + special.logsumexp(run.log_weights())
     log_excess = log_f - log_predicted
-    heights = np.where(log_excess > -OVERPREDICTED, log_f + log_barrier(box, x), -inf)
+    heights = np.where(log_excess > -OVERPREDICTED, log_f + log_room(x, box), -inf)
     top = heights.argsort()[-TOP_POINTS:]
     return np.ptp(heights[top]) > UNEVEN_TOP and np.median(log_excess[top]) > UNFORESEEN
 

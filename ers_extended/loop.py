@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import optimize
 
-from ers import Array, SamplingError, join_rows
+from ers import Array, SamplingError, height, join_rows
 from ers_extended.checks import (
     POLE_ROUNDS,
     UNCOVERED_POLE,
@@ -16,6 +16,7 @@ from ers_extended.checks import (
     has_uncovered_pole,
     search_reasons,
 )
+from ers_extended.climbing import Mode, measure_widths, points_on_rungs
 from ers_extended.config import Config
 from ers_extended.layers import LONG_RUN, Layer, design_layer, make_plan
 from ers_extended.proposals import (
@@ -26,14 +27,7 @@ from ers_extended.proposals import (
     points_on_diagonals,
     wide_components,
 )
-from ers_extended.search import (
-    Mode,
-    drop_negligible,
-    measure_widths,
-    objective,
-    points_on_rungs,
-    search,
-)
+from ers_extended.search import drop_negligible, search
 from ers_extended.stack import (
     Run,
     Stack,
@@ -59,11 +53,11 @@ FIRST_WIDE_SHARE = 1 / 3  # There, the wide components have this share of the ma
 def measure_covariance(target: Target, mode: Mode) -> Array:
     """A mode's covariance (d, d), from its widths along the principal axes of its Hessian."""
 
-    def height(z: Array) -> float:
-        return objective(target, mode.peak + z * mode.scale)[0]
+    def height_at(z: Array) -> float:
+        return height(target, mode.peak + z[None] * mode.scale)[0]
 
     def gradient(z: Array) -> Array:
-        return optimize.approx_fprime(z, height, DIFFERENCE_STEP)
+        return optimize.approx_fprime(z, height_at, DIFFERENCE_STEP)
 
     at_peak = np.zeros(target.box.dim)  # z is the offset from the peak, in the mode's widths.
     hessian = np.atleast_2d(optimize.approx_fprime(at_peak, gradient, DIFFERENCE_STEP))

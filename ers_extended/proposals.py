@@ -11,8 +11,7 @@ from numpy.linalg import norm
 from numpy.random import Generator
 from scipy import special
 
-from ers import Array, Box, JaxArray, run_at_points
-from ers_extended.search import radial_offsets
+from ers import Array, Box, JaxArray, Mode, run_at_points, scatter
 from ers_extended.target import interior
 
 # Departure 4: warped coordinates, and three wide components.
@@ -93,7 +92,7 @@ def points_on_diagonals(warp: Warp, size: int, rng: Generator) -> Array:
 
     We cache them, so that a second, much wider component of f cannot hide there.
     """
-    offsets = radial_offsets(size, warp.box.dim, rng)
+    offsets = scatter(Mode(np.zeros(warp.box.dim), np.ones(warp.box.dim)), size, rng)
     return warp.backward(np.sign(offsets) * norm(offsets, axis=1, keepdims=True))
 
 

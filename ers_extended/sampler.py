@@ -220,11 +220,12 @@ def run_to_end(
         if isinstance(beginning, Result):
             start, first_layer = resume(target, beginning, n, config)
         else:
-            start = start_afresh(target, beginning, config, rng)
+            with open_bar(" evaluations", None, progress) as target.bar:
+                start = start_afresh(target, beginning, config, rng)
             first_layer = start.layer
         goal = choose_goal(n, start, config)
         history: tuple[Round, ...] = ()
-        with open_bar(n, progress) as bar:
+        with open_bar(" draws", n, progress) as bar:
             for run in stacked_loop(target, start, first_layer, goal, config, rng):
                 history += (record_round(run, target),)
                 latest = run, history

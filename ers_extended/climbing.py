@@ -52,7 +52,7 @@ def smallest_width(x: Array) -> Array:
 
 def climb(target: Target, x: Array, step: Array) -> tuple[Mode, Array]:
     """Climb from x, with first steps of this size. Return the mode, and the trail (m, d) to it."""
-    trail = [x]
+    trail, top = [x], -inf
     for _ in range(CLIMB_RESTARTS):
         simplex = [x, *(x + np.diag(step))]  # x, and one step from it along each axis
         end = optimize.minimize(
@@ -62,13 +62,15 @@ def climb(target: Target, x: Array, step: Array) -> tuple[Mode, Array]:
             callback=trail.append,
             options={"initial_simplex": simplex, "xatol": inf, "fatol": CLIMB_TOLERANCE},
         )
-        x, top = end.x, -end.fun
+        x, top, gain = end.x, -end.fun, -end.fun - top
         # Measure the hill in units of the last simplex's size.
         step = np.ptp(end.final_simplex[0], axis=0) + smallest_step(x)
         widths = measure_widths(target, x, top, np.diag(step))
         step *= widths
         mode = build_ladder(target, x, top, step)
-        converged = end.success and widths.max() < TOO_FLAT
+        # A simplex also stops if it has equal values on the two sides of a pole.
+        may_rise = len(mode.rungs) > 1 and gain > LEAST_GAIN
+        converged = end.success and widths.max() < TOO_FLAT and not may_rise
         # A pole has no top. Stop once the ladder has left out its narrowest rung as negligible.
         deep_in_a_pole = any(mode.rungs[0] > step) or any(step < smallest_width(x))
         if converged or deep_in_a_pole:

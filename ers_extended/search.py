@@ -237,6 +237,7 @@ ZERO_SHARE = 0.1  # f has a region of zeros if over this share of the evaluation
 HIDDEN_EFFORT = 50  # If f may hide a piece, we spend at least this × d × `Config.scouts`.
 MANY_MODES = 12  # More maxima than this may hide a high one among them.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
+CROWD_RADIUS = 0.25  # in widths. Scouts this near to a peak do not count toward a plateau.
 EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
 EVEN_GROWTH = 8  # ...and up to this many times as many in later waves.
 LOCAL_WAVE = 4  # A small wave has this many times the first number of scouts...
@@ -253,12 +254,20 @@ class Findings(NamedTuple):
     finished: bool  # False if it had to stop while it was still finding modes
 
 
-def count_on_plateau(seen: Seen) -> int:
+def is_away_from_peaks(x: Array, modes: list[Mode], n_widths: float) -> Array:
+    """For each point (m, d), whether it is more than this many widths from every peak."""
+    return np.all([norm((x - mode.peak) / mode.scale, axis=1) > n_widths for mode in modes], axis=0)
+
+
+def count_on_plateau(seen: Seen, modes: list[Mode], box: Box) -> int:
     """How many scouts share one value near the top, or 0 if they are too few to show a plateau."""
+    # Scouts crowd around each peak and the origin, where one pixel or rounded value is no plateau.
+    origin = modes[0]._replace(peak=np.clip(0, *box))
+    log_f = seen.log_f[is_away_from_peaks(seen.points, [*modes, origin], CROWD_RADIUS)]
     # It need not be the highest value, as one scout may feel the foot of a needle.
-    near_top = seen.log_f[seen.log_f >= seen.log_f.max() - NEAR_THE_TOP]
-    n_on_top = int(np.unique_counts(near_top).counts.max())
-    return n_on_top if n_on_top > 1 + FLAT_SHARE * len(seen.log_f) else 0
+    near_top = log_f[log_f >= seen.log_f.max() - NEAR_THE_TOP]
+    n_on_top = int(np.unique_counts(near_top).counts.max(initial=0))
+    return n_on_top if n_on_top > 1 + FLAT_SHARE * len(log_f) else 0
 
 
 def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> bool:
@@ -271,7 +280,7 @@ def needs_more_scouts(modes: list[Mode], seen: Seen, box: Box, wave: int) -> boo
     # A plateau has no slope that leads to its other parts, so only more scouts can find them. In an
     # open domain they must cover all distances and directions, which takes more of them.
     hits_needed = PLATEAU_HITS * (1 if np.isfinite(box).all() else 2 * max(box.dim - 1, 1))
-    sparse_plateau = 0 < count_on_plateau(seen) < hits_needed
+    sparse_plateau = 0 < count_on_plateau(seen, modes, box) < hits_needed
     return rugged or (uneven and wave == 0) or sparse_plateau
 
 
@@ -281,7 +290,7 @@ def may_hide_a_piece(target: Target, modes: list[Mode], seen: Seen) -> bool:
     # A few uneven modes suggest a mixture, whose other parts may have hard edges.
     tops = [mode.top for mode in drop_negligible(modes, modes[0])]
     is_uneven = len(tops) <= MANY_MODES and np.ptp(tops) > SEPARATION
-    return has_zeros or is_uneven or count_on_plateau(seen) > 0
+    return has_zeros or is_uneven or count_on_plateau(seen, modes, target.box) > 0
 
 
 def large_wave_size(target: Target, config: Config) -> float:
@@ -317,9 +326,7 @@ def large_wave(
 ) -> Array:
     """Scouts around the centres. We leave the middle of each mode to the loop's candidates."""
     x = ers.place_scouts(centres, size, ers.SCOUTS * box.dim, box, rng)
-    for mode in modes:
-        x = x[norm((x - mode.peak) / mode.scale, axis=1) > 1]
-    return x
+    return x[is_away_from_peaks(x, modes, 1)]
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
@@ -349,11 +356,12 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
         else:
             wave = visit(target, small_wave(centres, box, n_small, config, rng))
             n_small += 1
+        starts = seen = join_rows([seen, wave])
         if n_large:
+            # The ends are not kept, as several may be one point, which would look like a plateau.
             ends, guesses = climb_from_afar(target, wave, modes)
-            wave = join_rows([wave, ends])
-        first_new, seen = len(seen.points), join_rows([seen, wave])
-        found = climber.climb_from_scouts(seen, first_new, is_large)
+            starts = join_rows([seen, ends])
+        found = climber.climb_from_scouts(starts, len(seen.points) - len(wave.points), is_large)
 
         # Among a few maxima, a large wave often finds a low one, which is no news. A heavy one
         # needs a large wave of its own. Among many, small waves go on until they find none.

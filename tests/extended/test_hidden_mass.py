@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 from ers_extended import Config, SamplingError, sample
+from ers_extended.climbing import climb
 from ers_extended.loop import lay_final_check
 from ers_extended.proposals import Warp, Warped, mixture_from_covariances
-from ers_extended.search import climb
 from ers_extended.stack import empty_run, lay, total_mass
 from extended.densities import box_of, target_of
 from fit_tests import assert_count, assert_near, assert_uniform
@@ -49,7 +49,7 @@ def test_a_lower_min_draws_makes_the_search_of_an_interval_cheaper():
 
 def test_a_heavy_tail_beside_a_bound_is_not_taken_for_a_pole(float64):
     target = target_of(lambda x: -2 * np.log1p(x[:, 0]), box_of(0))
-    mode = climb(target, np.ones(1), np.ones(1))
+    mode, _ = climb(target, np.ones(1), np.ones(1))
     assert mode.scale[0] < 100
     assert mode.log_mass == pytest.approx(0, abs=2)
 

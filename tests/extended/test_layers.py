@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 from ers_extended import Config
+from ers_extended.climbing import climb
 from ers_extended.layers import (
     PATCH_MASS,
     PROBE_WIDTH,
@@ -23,7 +24,6 @@ from ers_extended.layers import (
 )
 from ers_extended.loop import measure_covariance
 from ers_extended.proposals import Warp, Warped, mixture_from_covariances, wide_components
-from ers_extended.search import climb
 from ers_extended.stack import log_envelope
 from extended.densities import box_of, target_of
 from fit_tests import assert_uniform
@@ -84,7 +84,7 @@ def test_the_wide_components_have_their_textbook_laws(rng):
 def test_the_hessian_gives_a_thin_ridge_its_covariance():
     covariance = np.array([[4, -1.999], [-1.999, 1]])
     target = target_of(stats.multivariate_normal([0, 0], covariance).logpdf, box_of(dim=2))
-    mode = climb(target, np.ones(2), np.ones(2))
+    mode, _ = climb(target, np.ones(2), np.ones(2))
     np.testing.assert_allclose(measure_covariance(target, mode), covariance, rtol=1e-2)
 
 

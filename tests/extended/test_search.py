@@ -8,16 +8,18 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import ers
 from ers_extended import Config, SamplingError, sample
 from ers_extended.arguments import read_hints
+from ers_extended.climbing import Mode, climb, climb_again, smallest_width
 from ers_extended.search import (
-    Mode,
+    Climber,
     count_on_plateau,
     drop_negligible,
     find_density,
     needs_more_scouts,
-    scouts_around,
     search,
+    small_wave,
 )
 from ers_extended.target import Seen
 from extended.densities import box_of, target_of
@@ -44,12 +46,12 @@ def test_the_search_finds_distant_support(float64):
     assert peaks[:, 0] == pytest.approx([90], abs=0.2)
 
 
-def test_a_smooth_mode_gets_its_widths_from_one_wave_of_scouts(float64):
+def test_a_smooth_mode_gets_its_widths_from_a_short_search(float64):
     centre, width = np.array([40, -3]), np.array([7, 0.01])
     peaks, scales, count = searched(lambda x: -(((x - centre) / width) ** 2).sum(1) / 2, dim=2)
     assert (abs(peaks - centre) < 0.3 * width).all()
     np.testing.assert_allclose(scales, [width], rtol=0.1)
-    assert count < 2000
+    assert count < 2000 + 2 * ers.LARGE_WAVE[2]
 
 
 def test_each_of_several_modes_gets_its_own_width(float64):
@@ -69,15 +71,22 @@ def test_a_mode_in_a_corner_is_not_taken_for_negligible(float64):
 
 
 def test_scouts_keep_their_digits_in_an_enormous_box(float64, rng):
-    mode = Mode(np.array([3.0]), 0, np.ones(1), 0, [np.ones(1)], 0)
-    scouts = scouts_around(mode, box_of(-1e30, 1e30), 100, rng)
-    assert len(np.unique(scouts)) == 100
+    mode = ers.Mode(np.array([3.0]), np.ones(1))
+    scouts = small_wave([mode], box_of(-1e30, 1e30), 0, Config(), rng)
+    assert len(np.unique(scouts)) == len(scouts)
 
 
 def test_a_pole_gets_the_width_of_its_mass(float64):
     peaks, scales, _ = searched(lambda x: stats.dgamma.logpdf(x[:, 0], 0.5, 3))
     assert peaks[:, 0] == pytest.approx([3], abs=1e-9)
     assert 0.2 < scales[0, 0] < 4
+
+
+@cases("key", range(12))
+def test_a_climb_does_not_stop_with_a_point_on_each_side_of_a_pole(float64, key):
+    target = target_of(lambda x: -0.85 * np.log(abs(x - 3)) - abs(x - 3), box_of())
+    mode, _ = climb(target, np.random.default_rng(key).uniform(2, 4, 1), np.ones(1))
+    assert mode.rungs[0] < smallest_width(mode.peak)
 
 
 @cases("key", [0, *(pytest.param(key, marks=slow) for key in (1, 2))])
@@ -115,10 +124,10 @@ def test_a_piece_with_hard_edges_is_found_beside_two_uneven_modes(key):
     assert_count((abs(x + 40.5) < 0.5).sum(), 1000, 1 / 3)
 
 
-def test_scouts_around_a_mode_all_stay_in_a_box_that_has_an_open_axis(float64, rng):
-    mode = Mode(np.array([50.0, 0.5]), 0, np.ones(2), 0, [np.ones(2)], 0)
-    box = box_of([-inf, 0], [inf, 1], dim=2)
-    assert box.contains(scouts_around(mode, box, 100, rng)).all()
+def test_scouts_fill_a_compact_axis_near_a_mode_that_is_far_along_an_open_one(float64, rng):
+    mode = ers.Mode(np.array([5000.0, 0.5]), np.array([1, 1e-6]))
+    x = small_wave([mode], box_of([-inf, 0], [inf, 1], dim=2), 0, Config(), rng)
+    assert np.histogram(x[abs(x[:, 0] - 5000) < 10, 1], 5, (0, 1))[0].min() >= 5
 
 
 @cases("key", range(4))
@@ -191,10 +200,46 @@ def test_points_on_one_ridge_are_not_separate_maxima(float64):
     assert count < 12_000
 
 
+def rosenbrock(x):
+    return -((1 - x[:, 0]) ** 2) - 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
+
+
+def test_a_scout_beside_the_trail_of_a_wasted_climb_starts_no_other(float64):
+    target, scout = target_of(rosenbrock, box_of(dim=2)), np.array([-4, 15.0])
+    mode, trail = climb(target, np.array([-6, 36.0]), np.ones(2))
+    no_scouts = np.empty((0, 2))
+    assert not Climber(target, inf, [mode]).leads_to_known_ground(scout, no_scouts)
+    assert Climber(target, inf, [mode], [trail]).leads_to_known_ground(scout, no_scouts)
+
+
+def test_a_climb_that_has_stalled_on_a_ridge_goes_on_to_the_top(float64):
+    scale = np.array([0.02, 0.07])
+    stalled = Mode(np.array([-2, 4.0]), -9, scale, 0, [scale], 0)
+    mode = climb_again(target_of(rosenbrock, box_of(dim=2)), stalled)
+    assert mode.peak == pytest.approx([1, 1], abs=0.05)
+
+
 @slow
 def test_a_normal_in_twenty_dimensions_is_drawn():
     result = sample(lambda x: -x @ x / 2, 2000, key=0, dim=20)
     assert_uniform(special.chdtr(20, (result.samples**2).sum(axis=1)))
+
+
+# ---- A user may choose the effort ----
+
+
+@cases(
+    "dim, n, effort, most",
+    [
+        (1, 20, {"config": Config(min_draws=20)}, 1000),
+        (3, 100, {"config": Config(min_draws=100)}, 5000),
+        (2, 4000, {"max_evaluations": 7000}, 7000),
+        (3, 4000, {"max_evaluations": 12_000}, 12_000),
+    ],
+)
+def test_a_chosen_effort_leaves_out_the_large_wave(dim, n, effort, most):
+    result = sample(lambda x: -(x**2).sum(1) / 2, n, key=0, dim=dim, vectorized=True, **effort)
+    assert len(result.samples) == n and result.n_evaluations <= most
 
 
 # ---- Plateaus with no bounds given ----
@@ -241,10 +286,19 @@ def test_a_second_piece_is_found_though_neither_is_flat(key):
     assert_count((x > 1).sum(), 1000, 0.5)
 
 
+UNIT_MODE = Mode(np.array([5.0]), 0, np.ones(1), 0, [np.ones(1)], 0)
+
+
 def test_a_plateau_is_seen_though_one_scout_stands_a_little_above_it():
-    log_f = np.append(np.zeros(99), 1e-9)
-    assert count_on_plateau(Seen(np.zeros((100, 1)), log_f)) == 99
-    assert count_on_plateau(Seen(np.zeros((100, 1)), np.linspace(0, 1, 100))) == 0
+    x, log_f = np.linspace(1, 4, 100)[:, None], np.append(np.zeros(99), 1e-9)
+    assert count_on_plateau(Seen(x, log_f), [UNIT_MODE], box_of()) == 99
+    assert count_on_plateau(Seen(x, np.linspace(0, 1, 100)), [UNIT_MODE], box_of()) == 0
+
+
+@cases("centre", [0, 5])
+def test_a_crowd_of_scouts_at_the_origin_or_at_a_peak_is_no_plateau(centre):
+    x = centre + np.linspace(-0.01, 0.01, 100)[:, None]
+    assert count_on_plateau(Seen(x, np.zeros(100)), [UNIT_MODE], box_of()) == 0
 
 
 def test_a_search_whose_last_wave_finds_nothing_has_finished(float64, rng):

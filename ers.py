@@ -450,8 +450,8 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 # Algorithm 2 climbs from a few points near the origin, and on the paper's own clutter problem
 # it often misses a mode. So we first evaluate f at many points, the scouts, and climb from
 # the promising ones. We send them in small waves until one finds no new maximum, and then a
-# large wave must find none either. All the scouts join the cache, and C̄ covers the cache. So
-# no later g can drop a mode that a scout has seen.
+# large wave must find none either. The scouts with f > 0 join the cache, and C̄ covers the
+# cache. So no later g can drop a mode that a scout has seen.
 
 SCOUTS = 150  # for each axis, in a small wave...
 WAVE_GROWTH = 1.3  # ...and each small wave is this many times as large as the last.
@@ -460,7 +460,7 @@ HIGH_DIM_WAVE = 5000  # ...and for a higher d, where more of them would find lit
 BLIND_WAVE = 6000  # No slope leads across zeros of f, so then a large wave has at least this.
 MOST_WAVES, MOST_MAXIMA = 16, 128
 FIRST_ATTEMPTS, UNIT_RATIO = 11, 32.0  # Each attempt adds a smaller unit and a larger one.
-# Each of these shares of the scouts is within 2 to that power of their peak, in widths.
+# Quantiles of a scout's distance from its peak: 4% are within 2⁻¹ widths, 10% within 2¹, ...
 SCOUT_SHARES, SCOUT_POWERS = (0, 0.04, 0.1, 0.56, 0.8, 1), (-10, -1, 1, 4, 7, 23)
 START_DISTANCES = (16, 64, 256, 1024, 4096, 16_384)  # of the far starts, in widths
 CLIMB_TOLERANCES = (10, 0.001)  # in height, for a rough climb and then an exact one
@@ -471,7 +471,7 @@ NEGLIGIBLE = 12  # The first g leaves out a maximum whose log-mass is this far b
 
 
 class Scouts(NamedTuple):
-    """Points at which the search has evaluated f."""
+    """The points of one or more waves, with their values."""
 
     points: Array  # (m, d)
     log_f: Array  # (m,)
@@ -483,7 +483,7 @@ class Mode(NamedTuple):
     peak: Array  # (d,)
     widths: Array  # (d,): the unit of the scouts' distances
     log_mass: float = 0  # roughly: f at the peak, times the product of the widths
-    height: float = -inf  # at the peak
+    height: float = -inf  # at the peak: log f, lowered near the bounds. See `height`.
 
     def distance(self, x: Array) -> Array:
         """How many widths from the peak each point is."""
@@ -511,11 +511,11 @@ def search(target: Target, hints: Array, rng: Generator) -> tuple[list[Mode], Sc
         found_nothing = len(maxima) == n_known
         if found_nothing and is_large:
             return maxima, join_rows(waves)
-        is_large = found_nothing
+        is_large = found_nothing  # This now describes the next wave.
         n_small = SCOUTS * dim * WAVE_GROWTH**n_waves
         n_large = max(LARGE_WAVE.get(dim, HIGH_DIM_WAVE), BLIND_WAVE * target.has_zeros)
-        size = max(n_small, n_large * is_large)
-        waves.append(send_wave(target, maxima + guesses, size, n_even=2 * n_small, rng=rng))
+        size = max(n_small, n_large) if is_large else n_small
+        waves.append(send_wave(target, maxima + guesses, size, 2 * n_small, rng))
     refuse(MANY_MODES)
 
 
@@ -526,33 +526,35 @@ def find_density(target: Target, hints: Array, rng: Generator) -> Scouts:
         units = UNIT_RATIO ** np.arange(-attempt - 1, attempt + 1)
         guesses = [Mode(centre, unit) for centre in centres for unit in units]
         size = SCOUTS * target.box.dim * len(guesses)
-        wave = send_wave(target, guesses, size, n_even=size, rng=rng)
+        wave = send_wave(target, guesses, size, n_uniform=size, rng=rng)
         if wave.log_f.max() > -inf:
             return wave
     refuse(NO_MASS)
 
 
 def send_wave(
-    target: Target, modes: list[Mode], size: float, n_even: float, rng: Generator
+    target: Target, centres: list[Mode], size: float, n_uniform: float, rng: Generator
 ) -> Scouts:
-    """Evaluate f at each peak, and at those of the scouts that are in the box."""
-    x = place_scouts(modes, size, n_even, target.box, rng)
-    x = np.vstack([[mode.peak for mode in modes], x[target.box.contains(x)]])
+    """Evaluate f at each centre, and at those of the scouts that are in the box."""
+    x = place_scouts(centres, size, n_uniform, target.box, rng)
+    x = np.vstack([[each.peak for each in centres], x[target.box.contains(x)]])
     return Scouts(x, target(x))
 
 
-def place_scouts(modes: list[Mode], size: float, n_even: float, box: Box, rng: Generator) -> Array:
-    """About `size` points around the modes, and `n_even` more that fill any bounded axes."""
-    # A mode's share is in proportion to the root of its mass, so a light one gets some too.
-    sizes = size * special.softmax([mode.log_mass / 2 for mode in modes])
-    x = np.vstack([scatter(mode, 1 + int(m), rng) for mode, m in zip(modes, sizes)])
+def place_scouts(
+    centres: list[Mode], size: float, n_uniform: float, box: Box, rng: Generator
+) -> Array:
+    """About `size` points around the centres, and `n_uniform` that fill any bounded axes."""
+    # A centre's share is in proportion to the root of its mass, so a light one gets some too.
+    sizes = size * special.softmax([each.log_mass / 2 for each in centres])
+    x = np.vstack([scatter(each, 1 + int(m), rng) for each, m in zip(centres, sizes)])
     # On an axis with only one bound, a scout that has crossed it is reflected back.
     is_bounded = np.isfinite(box).all(axis=0)
     x = np.where(is_bounded, x, 2 * x.clip(*box) - x)
     if not is_bounded.any():
         return x
-    even = box.low + (box.high - box.low) * lattice(int(n_even), box.dim, rng)
-    return np.vstack([x, np.where(is_bounded, even, rng.choice(x, len(even)))])
+    uniform = box.low + (box.high - box.low) * lattice(int(n_uniform), box.dim, rng)
+    return np.vstack([x, np.where(is_bounded, uniform, rng.choice(x, len(uniform)))])
 
 
 def scatter(mode: Mode, size: int, rng: Generator) -> Array:
@@ -579,15 +581,16 @@ def choose_starts(wave: Scouts, unit: Array) -> Iterator[tuple[Array, Array]]:
     x, log_f = take_rows(wave, np.lexsort([wave.points[:, 0], -wave.log_f]))
     tree = spatial.KDTree(x / unit)
     distances, neighbours = tree.query(tree.data[log_f > -inf], 2 * len(unit) + 4)
+    # The rows are sorted, so scout i is the highest if no neighbour has a lower index.
     for i in np.flatnonzero(neighbours.min(axis=1) >= range(len(neighbours))):
         yield x[i], distances[i].mean() * unit / 2
 
 
 def choose_far_starts(wave: Scouts, maxima: list[Mode]) -> list[tuple[Array, Mode]]:
-    """Beyond each of several distances from the maxima, the scout that shows the most mass.
+    """Beyond each of several distances from the maxima, the scout with the most mass.
 
-    Each comes with a guess: the heaviest mode, widened to reach it. A pole or a spike is far
-    narrower than the mass around it, and then the guess gives the next wave a better unit.
+    That is f times the volume of a box from the main peak to the scout. We also return that box,
+    as a guess at a wider mode: a pole or a spike is too narrow to be a unit for the next wave.
     """
     (x, log_f), main = take_rows(wave, wave.log_f > -inf), maxima[0]
     distances = np.min([each.distance(x) for each in maxima], axis=0)
@@ -602,7 +605,7 @@ def choose_far_starts(wave: Scouts, maxima: list[Mode]) -> list[tuple[Array, Mod
 
 def height(target: Density, x: Array) -> Array:
     """What we climb: log f, lowered near the bounds, where f may be infinite (a "pole")."""
-    return np.fmax(target(x) + log_room(x, target.box), -inf)
+    return np.fmax(target(x) + log_room(x, target.box), -inf)  # NaN becomes -inf.
 
 
 def log_room(x: Array, box: Box) -> Array:
@@ -811,10 +814,10 @@ LEAST_DRAWS = 4000  # A shorter run would see too few points to notice trouble.
 PATIENCE = 30_000  # A run may use this many candidates to learn f...
 LEAST_RATE, LEAST_PAPER_RATE = 0.01, 0.001  # ...and of the rest it must accept this share.
 FLAT_REPEATS = 100  # f is flat if the scouts see each of its values this many times.
-UNDERFLOW = (-760, -660)  # exp gives zero below -745, or -708 in JAX. The top needs room above.
-FLOOR, CEILING = -1e9, 1e15  # A highest log f below FLOOR may stand for -inf. Above CEILING, +inf.
+UNDERFLOW = (-760, -660)  # All of log f is near where exp gives zero: -745, or -708 in JAX.
+FLOOR, CEILING = -1e9, 1e15  # A highest log f below FLOOR may mean -inf. CEILING limits log Ĉ.
 EDGE_FLOATS, EDGE_SHARE = 4, 2e-4  # At most this share may be within 4 floats of a bound...
-FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # ...and this share over 1e6 widths from every mode.
+FAR_WIDTHS, FAR_SHARE = 1e6, 0.05  # ...and this share so far from every mode, on an unbounded axis.
 LARGEST, HORIZON = 1e40, 1e50  # The main mode must be within LARGEST. Beyond HORIZON, f is 0.
 
 NO_MASS = "We found no positive density. Check the formula, or give hints or tighter bounds."
@@ -868,7 +871,7 @@ def check_draws(x: Array, box: Box, modes: list[Mode]) -> None:
             "f has no finite integral at a bound, or has mass nearer to it than float64 resolves. "
             "Move that bound inwards, or sample the log of the distance from it."
         )
-    # A false tail has wide modes of its own, so the scale is that of the mode nearest 0.
+    # Rounding can make wide, false modes far out, so the unit comes from the mode nearest 0.
     inner = min(modes, key=lambda mode: float(np.linalg.norm(mode.peak)))
     is_unbounded = abs(bounds).max(axis=0) > LARGEST
     reach = np.where(is_unbounded, FAR_WIDTHS * (inner.widths + abs(inner.peak)), inf)
@@ -919,12 +922,12 @@ class Target:
     warp: None = None  # Only a WarpedTarget has one.
     n_calls: int = 0
     n_evaluations: int = 0
-    has_zeros: bool = False  # whether f was 0 at any point in the box
+    has_zeros: bool = False  # whether f counted as 0 at any point in the box
     infinite_points: Array = field(init=False)  # where log f was +inf, in the last call
     bar: tqdm | None = None  # This shows the evaluations, until it is closed.
 
     def __call__(self, x: Array) -> Array:
-        """From points (m, d) to log f (m,). It is -inf outside the box, or if not finite."""
+        """From points (m, d) to log f (m,). It is -inf unless finite and inside the box."""
         log_f = np.full(len(x), -inf)
         inside = (self.box.low < x) & (x < self.box.high) & (abs(x) < HORIZON)
         rows = evaluated = np.flatnonzero(inside.all(axis=1))

@@ -7,12 +7,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 import ers
 from studies.samplers import SAMPLER_HEADING, SAMPLERS, sampler
 from studies.tables import print_head, print_row
-from studies.targets import Array, named
+from studies.targets import Array, LogDensity, named
 
 
 def lost_modes(keys: int) -> None:
@@ -77,6 +77,59 @@ def finds_mode(config: str, dim: int, mode: SecondMode, key: int) -> bool:
     return bool((second > first).sum() >= 5)
 
 
+class Twins(NamedTuple):
+    """A density whose modes are all alike, and so have equal shares of the mass."""
+
+    log_density: LogDensity  # vectorized
+    dim: int
+    n_modes: int
+    which_mode: Callable[[Array], Array]  # from points (m, d) to labels from 0 to n_modes - 1
+
+    def sizes(self, x: Array) -> Array:
+        """How many of these points belong to each mode."""
+        return np.bincount(self.which_mode(x), minlength=self.n_modes)
+
+
+def mirror(seed: int) -> Twins:
+    """A place, from its distances to three beacons. Its image in their plane fits equally well."""
+    rng = np.random.default_rng(seed)
+    turn, centre = stats.ortho_group.rvs(3, random_state=rng), rng.uniform(-20, 20, 3)
+    beacons = centre + np.array([[2, 0, 0], [-1, 2, 0], [-1, -1, 0]]) @ turn
+    ranges = np.linalg.norm(beacons - centre - rng.uniform(1, 3) * turn[2], axis=1)
+
+    def log_density(x: Array) -> Array:
+        errors = spatial.distance.cdist(x, beacons) - ranges
+        return -((errors / 0.005) ** 2).sum(axis=1) / 2
+
+    return Twins(log_density, 3, 2, lambda x: ((x - centre) @ turn[2] > 0).astype(int))
+
+
+def doors(seed: int, dim: int) -> Twins:
+    """A robot's places: first beside one of four like doors, and then after each step of 30."""
+    places = np.cumsum(np.random.default_rng(seed).uniform(50, 200, 4)) - 250
+
+    def log_density(x: Array) -> Array:
+        sighting = special.logsumexp(-(((x[:, :1] - places) / 3) ** 2) / 2, axis=1)
+        return sighting - (((np.diff(x) - 30) / 2.5) ** 2).sum(axis=1) / 2
+
+    return Twins(log_density, dim, 4, lambda x: abs(x[:, :1] - places).argmin(axis=1))
+
+
+TWINS: dict[str, Callable[[int], Twins]] = {
+    "mirror, 3-D": mirror,
+    "doors, 2-D": partial(doors, dim=2),
+    "doors, 3-D": partial(doors, dim=3),
+}
+
+
+def finds_twins(config: str, name: str, key: int) -> bool:
+    """Whether 500 draws give each mode at least half of its share. Each seed has new places."""
+    twins = TWINS[name](key)
+    result = sampler(config)(twins.log_density, 500, key=key, dim=twins.dim, vectorized=True)
+    counts = twins.sizes(result.samples)
+    return bool(counts.min() >= counts.mean() / 2)
+
+
 def reach(keys: int, configs: list[str]) -> None:
     head = [SAMPLER_HEADING, "d", *(mode.describe() for mode in SECOND_MODES)]
     widths = print_head(*head)
@@ -85,6 +138,11 @@ def reach(keys: int, configs: list[str]) -> None:
             trials = [partial(finds_mode, config, dim, mode) for mode in SECOND_MODES]
             counts = [count_found(trial, keys) for trial in trials]
             print_row(SAMPLERS[config], dim, *counts, widths=widths)
+    print()
+    widths = print_head(SAMPLER_HEADING, *TWINS)
+    for config in configs:
+        counts = [count_found(partial(finds_twins, config, name), keys) for name in TWINS]
+        print_row(SAMPLERS[config], *counts, widths=widths)
 
 
 def finds_needle(config: str, dim: int, width: float, share: float, key: int) -> bool:

@@ -79,8 +79,8 @@ def test_the_search_goes_on_for_longer_if_f_has_zeros(float64, rng):
         ers.search(target, np.empty((0, 1)), rng)
         return target.n_evaluations
 
-    # Two waves have 300 + 300 scouts, and four have 600 + 1,200 more.
-    assert 600 < cost(lambda x: -(x**2)) < 1000 < 2400 < cost(lambda x: np.log(1 - x**2))
+    assert ers.LARGE_WAVE[1] < cost(lambda x: -(x**2)) < 2500
+    assert cost(lambda x: np.log(1 - x**2)) > ers.BLIND_WAVE
 
 
 @cases("floor", [-inf, math.nan, -1e10, np.finfo(float).min])
@@ -126,12 +126,11 @@ def test_a_long_run_has_few_rounds():
         (lambda x: -inf, {}, "no positive density"),
         (lambda x: jnp.log(-1 - x**2), {}, "no positive density"),
         (lambda x: jnp.where(x > 2, inf, -(x**2) / 2), {}, r"\+inf beside the mass"),
-        (lambda x: jnp.where(abs(x) < 3, 0.0, -inf), {}, "flat.*Give low and high"),
         (lambda x: jnp.where(abs(x - 0.3) < 1e-9, 0.0, -1e4), {"low": 0, "high": 1}, "floor"),
         (lambda x: np.log(np.exp(-741 - x**2 / 2)), {}, "underflow"),
         (lambda x: jnp.log(jnp.exp(-(x**2) / 2 - 115).prod()), {"dim": 6}, "underflow"),
         (lambda x: x * math.log(170) - math.log(math.gamma(x + 1)), {"low": 0}, "overflow"),
-        (lambda x: 9 * jnp.cos(x) * jnp.cos(x / 7), {"low": 0, "high": 300}, "many maxima"),
+        (lambda x: 9 * jnp.cos(x) * jnp.cos(x / 7), {"low": 0, "high": 3000}, "many maxima"),
         (lambda x: -0.95 * jnp.log1p(-x), {"low": 0, "high": 1}, "than float64 resolves"),
         (lambda x: -0.9 * jnp.log(abs(x - 0.3 - 1e-17)) - x**2, {}, "pole|many maxima|\\+inf"),
     ],

@@ -455,13 +455,13 @@ def e_step(g: TruncatedMixture, x: Array) -> Array:
 
 SCOUTS = 150  # for each axis, in a small wave...
 WAVE_GROWTH = 1.3  # ...and each small wave is this many times as large as the last.
-LARGE_WAVE = {1: 700, 2: 1600, 3: 23_000, 4: 23_000}  # scouts, for each d...
+LARGE_WAVE = {1: 700, 2: 1600, 3: 22_000, 4: 22_000}  # scouts, for each d...
 HIGH_DIM_WAVE = 5000  # ...and for a higher d, where more of them would find little more.
 BLIND_WAVE = 6000  # No slope leads across zeros of f, so then a large wave has at least this.
 MOST_WAVES, MOST_MAXIMA = 16, 128
 FIRST_ATTEMPTS, UNIT_RATIO = 11, 32.0  # Each attempt adds a smaller unit and a larger one.
-# Quantiles of a scout's distance from its peak: 4% are within 2⁻¹ widths, 10% within 2¹, ...
-SCOUT_SHARES, SCOUT_POWERS = (0, 0.04, 0.1, 0.56, 0.8, 1), (-10, -1, 1, 4, 7, 23)
+# Quantiles of a scout's distance from its peak: 2% are within 2⁻¹ widths, 6% within 2¹, ...
+SCOUT_SHARES, SCOUT_POWERS = (0, 0.02, 0.06, 0.54, 0.79, 1), (-10, -1, 1, 4, 7, 23)
 START_DISTANCES = (16, 64, 256, 1024, 4096, 16_384)  # of the far starts, in widths
 CLIMB_TOLERANCES = (10, 0.001)  # in height, for a rough climb and then an exact one
 HILL_PATH = (0.03, 0.1, 0.3, 0.5, 0.8)  # shares of the way from a point to a peak

@@ -6,6 +6,7 @@ that changes the loop, so read stack.py first, and then `stacked_loop` in loop.p
 
     climbing.py    goes up to one mode, and measures it                departures 1 and 2
     search.py      finds the modes, in place of Algorithm 2            3
+    maxima.py      chooses the starts of that search's climbs          3
     proposals.py   follows ridges, heavy tails and poles               4 and 5
     stack.py       holds every proposal so far, in place of Ĉ g        6
     layers.py      EM and Algorithm 3, on what is still uncovered      7 to 10

@@ -1,5 +1,6 @@
 """From one point to a measured mode: departures 1 and 2."""
 
+from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
@@ -50,16 +51,21 @@ def smallest_width(x: Array) -> Array:
     return LAST_DIGITS * smallest_step(x)
 
 
-def climb(target: Target, x: Array, step: Array) -> tuple[Mode, Array]:
-    """Climb from x, with first steps of this size. Return the mode, and the trail (m, d) to it."""
-    trail, top = [x], -inf
+def climb(
+    target: Target, x: Array, step: Array, watch: Callable[[Array], None] | None = None
+) -> Mode:
+    """Climb from x, with first steps of this size, and measure the mode at the top.
+
+    `watch` is called with the highest point after each step.
+    """
+    top = -inf
     for _ in range(CLIMB_RESTARTS):
         simplex = [x, *(x + np.diag(step))]  # x, and one step from it along each axis
         end = optimize.minimize(
             lambda x: -height(target, x[None])[0],
             x,
             method="Nelder-Mead",
-            callback=trail.append,
+            callback=watch,
             options={"initial_simplex": simplex, "xatol": inf, "fatol": CLIMB_TOLERANCE},
         )
         x, top, gain = end.x, -end.fun, -end.fun - top
@@ -75,13 +81,13 @@ def climb(target: Target, x: Array, step: Array) -> tuple[Mode, Array]:
         deep_in_a_pole = any(mode.rungs[0] > step) or any(step < smallest_width(x))
         if converged or deep_in_a_pole:
             break
-    return mode, np.array(trail)
+    return mode
 
 
 def climb_again(target: Target, mode: Mode) -> Mode:
     """Restart from the peak for as long as that gains height, as a climb can stall on a ridge."""
     for _ in range(CLIMB_RESTARTS):
-        higher, _trail = climb(target, mode.peak, mode.scale)
+        higher = climb(target, mode.peak, mode.scale)
         is_pole = len(higher.rungs) > 1  # It has no top.
         if is_pole or higher.top < mode.top + LEAST_GAIN:
             break

@@ -18,7 +18,8 @@ class Config:
     batch_size
         The first layer has about d times this many candidates (6).
     min_draws
-        A fresh run makes at least this many draws, even for a smaller n (11).
+        A fresh run makes at least this many draws, even for a smaller n (11). Below the
+        default, the search has no large wave and no far climbs (3).
     min_gain
         A new fit is not made to save fewer evaluations than this for each draw (10).
     wide_weight
@@ -30,9 +31,10 @@ class Config:
     slots
         The most components in a fit, doubled if d > 1; and the most that the search may use (7).
     scouts
-        The search starts with d² times this many scouts, and more if an axis is compact (3).
+        The search starts with d² times this many scouts, and more if an axis is compact. The
+        large wave grows in proportion (3).
     waves
-        The most waves, or further batches of scouts, that may follow the first (3).
+        The most small waves, or further batches of scouts, that may follow the first (3).
     learning_rate
         The rate at the start of a refinement, and at its end (7).
     sharpness

@@ -19,6 +19,7 @@ from ers_extended.checks import (
 from ers_extended.climbing import Mode, measure_widths, points_on_rungs
 from ers_extended.config import Config
 from ers_extended.layers import LONG_RUN, Layer, design_layer, make_plan
+from ers_extended.maxima import drop_negligible
 from ers_extended.proposals import (
     LINEAR_WARP,
     Warped,
@@ -27,7 +28,7 @@ from ers_extended.proposals import (
     points_on_diagonals,
     wide_components,
 )
-from ers_extended.search import drop_negligible, search
+from ers_extended.search import search
 from ers_extended.stack import (
     Run,
     Stack,

@@ -142,7 +142,7 @@ def sample(
         evidence against that run's draws holds for this run too.
     max_evaluations : int
         The budget. By default it is 10**6 + 200 n, and a pole that cannot be covered stops a run
-        early.
+        early. A small budget also makes the search less thorough.
     progress : bool
         Whether to show a tqdm bar. By default a slow run does, on a terminal or in a notebook.
     config : Config

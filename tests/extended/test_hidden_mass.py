@@ -49,7 +49,7 @@ def test_a_lower_min_draws_makes_the_search_of_an_interval_cheaper():
 
 def test_a_heavy_tail_beside_a_bound_is_not_taken_for_a_pole(float64):
     target = target_of(lambda x: -2 * np.log1p(x[:, 0]), box_of(0))
-    mode, _ = climb(target, np.ones(1), np.ones(1))
+    mode = climb(target, np.ones(1), np.ones(1))
     assert mode.scale[0] < 100
     assert mode.log_mass == pytest.approx(0, abs=2)
 

@@ -84,7 +84,7 @@ def test_the_wide_components_have_their_textbook_laws(rng):
 def test_the_hessian_gives_a_thin_ridge_its_covariance():
     covariance = np.array([[4, -1.999], [-1.999, 1]])
     target = target_of(stats.multivariate_normal([0, 0], covariance).logpdf, box_of(dim=2))
-    mode, _ = climb(target, np.ones(2), np.ones(2))
+    mode = climb(target, np.ones(2), np.ones(2))
     np.testing.assert_allclose(measure_covariance(target, mode), covariance, rtol=1e-2)
 
 

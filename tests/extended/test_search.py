@@ -12,10 +12,9 @@ import ers
 from ers_extended import Config, SamplingError, sample
 from ers_extended.arguments import read_hints
 from ers_extended.climbing import Mode, climb, climb_again, smallest_width
+from ers_extended.maxima import Climber, drop_negligible
 from ers_extended.search import (
-    Climber,
     count_on_plateau,
-    drop_negligible,
     find_density,
     needs_more_scouts,
     search,
@@ -85,7 +84,7 @@ def test_a_pole_gets_the_width_of_its_mass(float64):
 @cases("key", range(12))
 def test_a_climb_does_not_stop_with_a_point_on_each_side_of_a_pole(float64, key):
     target = target_of(lambda x: -0.85 * np.log(abs(x - 3)) - abs(x - 3), box_of())
-    mode, _ = climb(target, np.random.default_rng(key).uniform(2, 4, 1), np.ones(1))
+    mode = climb(target, np.random.default_rng(key).uniform(2, 4, 1), np.ones(1))
     assert mode.rungs[0] < smallest_width(mode.peak)
 
 
@@ -204,12 +203,14 @@ def rosenbrock(x):
     return -((1 - x[:, 0]) ** 2) - 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
 
 
-def test_a_scout_beside_the_trail_of_a_wasted_climb_starts_no_other(float64):
-    target, scout = target_of(rosenbrock, box_of(dim=2)), np.array([-4, 15.0])
-    mode, trail = climb(target, np.array([-6, 36.0]), np.ones(2))
-    no_scouts = np.empty((0, 2))
-    assert not Climber(target, inf, [mode]).leads_to_known_ground(scout, no_scouts)
-    assert Climber(target, inf, [mode], [trail]).leads_to_known_ground(scout, no_scouts)
+def test_a_climb_along_a_curved_ridge_stops_at_the_trail_of_an_earlier_one(float64):
+    climber = Climber(target_of(rosenbrock, box_of(dim=2)), budget=inf)
+    costs = []
+    for first in (1, -20, -21):
+        before = climber.target.n_evaluations
+        climber.climb_and_add(np.array([first, first**2.0]), np.ones(2), is_first_wave=False)
+        costs.append(climber.target.n_evaluations - before)
+    assert len(climber.modes) == 1 and costs[2] < costs[1] / 3
 
 
 def test_a_climb_that_has_stalled_on_a_ridge_goes_on_to_the_top(float64):

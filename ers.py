@@ -515,7 +515,9 @@ def search(target: Target, hints: Array, rng: Generator) -> tuple[list[Mode], Sc
         n_small = SCOUTS * dim * WAVE_GROWTH**n_waves
         n_large = max(LARGE_WAVE.get(dim, HIGH_DIM_WAVE), BLIND_WAVE * target.has_zeros)
         size = max(n_small, n_large) if is_large else n_small
-        waves.append(send_wave(target, maxima + guesses, size, 2 * n_small, rng))
+        # If f is flat, one place is as promising as another, so we spread a whole wave evenly.
+        n_uniform = max(2 * n_small, size * is_flat(waves[0].log_f))
+        waves.append(send_wave(target, maxima + guesses, size, n_uniform, rng))
     refuse(MANY_MODES)
 
 
@@ -834,13 +836,16 @@ def refuse(cause_and_cure: str) -> NoReturn:
 
 def check_search(target: Target, main: Mode, log_f: Array) -> None:
     """Refuse f if its heaviest mode, or the scouts' finite log f, suggest missed mass."""
-    is_flat = len(np.unique(log_f)) <= 1 + len(log_f) / FLAT_REPEATS
     if np.max(abs(main.peak) + main.widths) > LARGEST:
         refuse(NO_INTEGRAL)
     if target.has_zeros and UNDERFLOW[0] < log_f.min() and log_f.max() < UNDERFLOW[1]:
         refuse("f seems to underflow. Add the logs of its factors; do not multiply them.")
-    if log_f.max() < FLOOR or (is_flat and log_f.max() < UNDERFLOW[1]):
+    if log_f.max() < FLOOR or (is_flat(log_f) and log_f.max() < UNDERFLOW[1]):
         refuse("We found only a very low floor. Use -inf for zero density, and give hints.")
+
+
+def is_flat(log_f: Array) -> bool:
+    return len(np.unique(log_f)) <= 1 + len(log_f) / FLAT_REPEATS
 
 
 def check_run(target: Target, y: Array, history: list[Round], modes: list[Mode]) -> None:

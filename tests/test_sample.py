@@ -83,6 +83,13 @@ def test_the_search_goes_on_for_longer_if_f_has_zeros(float64, rng):
     assert cost(lambda x: np.log(1 - x**2)) > ers.BLIND_WAVE
 
 
+def test_a_flat_density_gets_a_whole_wave_of_uniform_scouts(float64, rng):
+    target = ers.Target(lambda x: 0 * x[:, 0], ers.Box(np.zeros(3), np.ones(3)), (3,))
+    _, scouts = ers.search(target, np.empty((0, 3)), rng)
+    counts, _ = np.histogramdd(scouts.points, 10, [(0, 1)] * 3)
+    assert counts.min() > ers.LARGE_WAVE[3] / counts.size / 2
+
+
 @cases("floor", [-inf, math.nan, -1e10, np.finfo(float).min])
 def test_zero_density_can_be_written_in_several_ways(floor):
     assert_mean(ers.sample(lambda x: jnp.where(x > 0, -x, floor), 4000, key=0), 1, 1)

@@ -36,12 +36,21 @@ FLAT_SHARE = 0.01  # ...and they are at least this share of all the values.
 ABSURD = 1e15  # Beside a log f of this size, float64 has no digits left for log g.
 
 
+def cheap_scouts(
+    centres: list[ers.Mode], size: int, n_even: int, box: Box, rng: Generator
+) -> Array:
+    """The scouts of ers.py. Those past the end of a half-line stay there, and so cost nothing."""
+    is_compact = np.isfinite(box).all(axis=0)
+    compact_axes = Box(np.where(is_compact, box.low, -inf), np.where(is_compact, box.high, inf))
+    return ers.place_scouts(centres, size, n_even, compact_axes, rng)
+
+
 def broad_scouts(
     box: Box, centres: Array, units: list[float], size: int, least_even: int, rng: Generator
 ) -> Array:
     """`size` scouts for each centre and unit, and as many spread evenly over the compact axes."""
     guesses = [ers.Mode(x, np.full(box.dim, unit)) for x in centres for unit in units]
-    return ers.place_scouts(guesses, size * len(guesses), max(size, least_even), box, rng)
+    return cheap_scouts(guesses, size * len(guesses), max(size, least_even), box, rng)
 
 
 def scouts_in_random_units(centre: Array, size: int, spread: float, rng: Generator) -> Array:
@@ -171,7 +180,7 @@ def small_wave(
     """Scouts around these modes. After one such wave, they also look everywhere again."""
     size, least_even = first_sizes(box.dim, config)
     n_local = max(LOCAL_WAVE * size, LOCAL_SCOUTS * box.dim * len(centres))
-    local = wrap_around(ers.place_scouts(centres, n_local, size, box, rng), box)
+    local = wrap_around(cheap_scouts(centres, n_local, size, box, rng), box)
     if not n_earlier:
         return local
     n_broad = min(size * 2**n_earlier, MOST_BROAD * config.scouts)

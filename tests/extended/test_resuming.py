@@ -50,7 +50,7 @@ def laplace(x):
 
 
 def pole_on_a_diagonal(x):
-    return -np.log(abs(x[:, 0] - x[:, 1])) / 2
+    return -0.7 * np.log(abs(x[:, 0] - x[:, 1]))  # A short run can pass beside a weaker pole.
 
 
 def test_a_resumed_run_is_refused_for_a_reason_that_it_would_not_find_itself(monkeypatch):

@@ -243,6 +243,11 @@ def test_a_chosen_effort_leaves_out_the_large_wave(dim, n, effort, most):
     assert len(result.samples) == n and result.n_evaluations <= most
 
 
+def test_a_small_run_does_not_pay_for_scouts_beyond_the_ends_of_half_lines():
+    options = {"key": 0, "dim": 3, "low": 0, "vectorized": True, "config": Config(min_draws=20)}
+    assert sample(lambda x: (np.log(x) - x).sum(1), 20, **options).n_evaluations < 2500
+
+
 # ---- Plateaus with no bounds given ----
 
 

@@ -164,6 +164,8 @@ def may_hide_a_piece(target: Target, modes: list[Mode], seen: Seen) -> bool:
 def large_wave_size(target: Target, config: Config) -> float:
     """That of ers.py, unless the user has chosen the effort. It is 0 if none is to be sent."""
     usual = ers.LARGE_WAVE.get(target.box.dim, ers.HIGH_DIM_WAVE)
+    if target.n_zeros:
+        usual = max(usual, ers.BLIND_WAVE)
     size = min(usual * config.scouts / Config.scouts, LARGE_SHARE * target.budget)
     is_wanted = config.min_draws >= Config.min_draws and size > ers.SCOUTS * target.box.dim
     return size if is_wanted else 0
@@ -190,16 +192,19 @@ def small_wave(
 
 
 def large_wave(
-    modes: list[Mode], centres: list[ers.Mode], box: Box, size: float, rng: Generator
+    modes: list[Mode], centres: list[ers.Mode], box: Box, size: float, is_flat: bool, rng: Generator
 ) -> Array:
-    """Scouts around the centres. We leave the middle of each mode to the loop's candidates."""
+    """Scouts around the centres, and as many even ones if f is flat."""
+    if is_flat:
+        return ers.place_scouts(centres, size, size, box, rng)
+    # We leave the middle of each mode to the loop's candidates.
     x = ers.place_scouts(centres, size, ers.SCOUTS * box.dim, box, rng)
     return x[is_away_from_peaks(x, modes, 1)]
 
 
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
     """Climb from each hint and from the first scouts, and then send out waves of scouts."""
-    box, n_large = target.box, large_wave_size(target, config)
+    box = target.box
     size, least_even = first_sizes(box.dim, config)
     seen = find_density(target, hints, size, least_even, rng)
     climber = Climber(target, budget=target.n_evaluations + SEARCH_BUDGET * config.scouts)
@@ -212,17 +217,19 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 
     found, n_small = modes, 0
     guesses: list[ers.Mode] = []
-    large_is_due = n_large > 0
+    large_is_due = large_wave_size(target, config) > 0
     while n_small < config.waves:
+        n_large = large_wave_size(target, config)
         is_large = large_is_due and not found
         # A large wave surrounds all modes, and a small one those that the last wave found.
         chosen = drop_negligible(modes if is_large else found, modes[0]) or modes[:1]
         centres = [mode.for_scouts() for mode in chosen] + guesses
         if is_large:
-            wave = visit(target, large_wave(chosen, centres, box, n_large, rng))
+            scouts = large_wave(chosen, centres, box, n_large, ers.is_flat(seen.log_f), rng)
         else:
-            wave = visit(target, small_wave(centres, box, n_small, config, rng))
+            scouts = small_wave(centres, box, n_small, config, rng)
             n_small += 1
+        wave = visit(target, scouts)
         starts = seen = join_rows([seen, wave])
         if n_large:
             # The ends are not kept, as several may be one point, which would look like a plateau.

@@ -83,6 +83,15 @@ def test_a_narrow_mode_is_found_at_fifty_of_its_widths(sample, key):
     assert_count((np.linalg.norm(x - [-4, 3], axis=1) < 0.6).sum(), N, 0.5)
 
 
+@keys
+def test_a_narrow_line_is_found_on_a_half_line_whose_tail_underflows(sample, key):
+    def log_density(x):
+        return np.log(stats.expon.pdf(x, scale=200) + stats.norm.pdf(x, 2000, 2))
+
+    x = sample(log_density, key, low=0).samples
+    assert_count((abs(x - 2000) < 15).sum(), N, 0.5)
+
+
 def test_the_width_of_a_spike_does_not_limit_how_far_the_search_sees(sample):
     means, scales = np.array([0, 0, 900]), np.array([1e-4, 20, 10])
 

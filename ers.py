@@ -458,7 +458,7 @@ WAVE_GROWTH = 1.3  # ...and each small wave is this many times as large as the l
 LARGE_WAVE = {1: 700, 2: 1600, 3: 22_000, 4: 22_000}  # scouts, for each d...
 HIGH_DIM_WAVE = 5000  # ...and for a higher d, where more of them would find little more.
 BLIND_WAVE = 6000  # No slope leads across zeros of f, so then a large wave has at least this.
-MOST_WAVES, MOST_MAXIMA = 16, 128
+MOST_WAVES, MOST_MAXIMA = 16, 150
 FIRST_ATTEMPTS, UNIT_RATIO = 11, 32.0  # Each attempt adds a smaller unit and a larger one.
 # Quantiles of a scout's distance from its peak: 2% are within 2⁻¹ widths, 6% within 2¹, ...
 SCOUT_SHARES, SCOUT_POWERS = (0, 0.02, 0.06, 0.54, 0.79, 1), (-10, -1, 1, 4, 7, 23)

@@ -130,6 +130,21 @@ def finds_twins(config: str, name: str, key: int) -> bool:
     return bool(counts.min() >= counts.mean() / 2)
 
 
+LINE_RATIOS = (300, 3000, 10_000)  # of a line's distance from the bound to its width
+
+
+def finds_line(config: str, ratio: float, key: int) -> bool:
+    """Whether 500 draws show a line with 20% of a spectrum, far out on a falling continuum."""
+    centre = np.random.default_rng(key).uniform(7, 10)
+    line = stats.norm(centre, centre / ratio)
+
+    def log_density(x: Array) -> Array:
+        return np.logaddexp(math.log(0.8) - x, math.log(0.2) + line.logpdf(x))
+
+    result = sampler(config)(log_density, 500, key=key, low=0, vectorized=True)
+    return bool(np.mean(abs(result.samples - centre) < 3 * line.std()) > 0.1)
+
+
 def reach(keys: int, configs: list[str]) -> None:
     head = [SAMPLER_HEADING, "d", *(mode.describe() for mode in SECOND_MODES)]
     widths = print_head(*head)
@@ -139,10 +154,11 @@ def reach(keys: int, configs: list[str]) -> None:
             counts = [count_found(trial, keys) for trial in trials]
             print_row(SAMPLERS[config], dim, *counts, widths=widths)
     print()
-    widths = print_head(SAMPLER_HEADING, *TWINS)
+    widths = print_head(SAMPLER_HEADING, *TWINS, *(f"line at {each:,} w" for each in LINE_RATIOS))
     for config in configs:
-        counts = [count_found(partial(finds_twins, config, name), keys) for name in TWINS]
-        print_row(SAMPLERS[config], *counts, widths=widths)
+        trials = [partial(finds_twins, config, name) for name in TWINS]
+        trials += [partial(finds_line, config, ratio) for ratio in LINE_RATIOS]
+        print_row(SAMPLERS[config], *(count_found(trial, keys) for trial in trials), widths=widths)
 
 
 def finds_needle(config: str, dim: int, width: float, share: float, key: int) -> bool:

@@ -102,6 +102,8 @@ def test_the_ablation_takes_a_safeguard_out(line, pattern, capsys):
 def test_the_studies_of_the_search_tell_what_is_found_from_what_is_missed(config):
     assert search.finds_mode(config, 1, search.SecondMode(1, 1000), key=0)
     assert not search.finds_mode(config, 1, search.SecondMode(1, 10**9, has_edge=True), key=0)
+    assert search.finds_line(config, 30, key=0)
+    assert not search.finds_line(config, 1e9, key=0)
     assert search.finds_needle(config, 1, 1e-3, 0.5, key=0)
     assert not search.finds_needle(config, 1, 1e-11, 0.5, key=0)
 

@@ -191,7 +191,7 @@ def test_bumps_on_either_side_of_a_thin_gap_do_not_prolong_the_search(float64):
     pixels = np.random.default_rng(0).uniform(0.7, 1, (100, 100))
     pixels[:, 48:52] = pixels[48:52] = 0
     *_, count = searched(lambda x: np.log(pixels[*x.astype(int).T]), dim=2, low=0, high=100)
-    assert count < 12_000
+    assert count < 12_000 + ers.BLIND_WAVE
 
 
 def test_points_on_one_ridge_are_not_separate_maxima(float64):

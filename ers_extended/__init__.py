@@ -9,7 +9,8 @@ that changes the loop, so read stack.py first, and then `stacked_loop` in loop.p
     maxima.py      chooses the starts of that search's climbs          3
     proposals.py   follows ridges, heavy tails and poles               4 and 5
     stack.py       holds every proposal so far, in place of Ĉ g        6
-    layers.py      EM and Algorithm 3, on what is still uncovered      7 to 10
+    layers.py      EM and Algorithm 3, on what is still uncovered      7, 8 and 10
+    probes.py      leads the stack along a curved ridge                9
     loop.py        Algorithm 1, on the stack                           11 and 12
 
 The other files are support: `sample` with its arguments and result, the calls of the user's

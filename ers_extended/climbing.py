@@ -24,6 +24,8 @@ LEAST_GAIN = 1e-3  # in the height. A restart that gains less shows that a climb
 TOO_FLAT = 3000  # If the hill is this many times as wide as the simplex, the climb stopped early.
 LAST_DIGITS = 8  # A width of fewer floats than this cannot be resolved.
 LARGEST_FALL = 4  # A larger fall is treated as this one, as it may be a cliff and not a slope.
+DIFFERENCE_STEP = 0.05  # in widths, for the finite differences of a Hessian
+FIRST_STEP = 0.25  # in widths: short enough for `measure_widths` to start from
 
 
 class Mode(NamedTuple):
@@ -95,7 +97,7 @@ def climb_again(target: Target, mode: Mode) -> Mode:
     return mode
 
 
-def measure_widths(target: Target, peak: Array, top: float, axes: Array) -> Array:
+def measure_widths(target: ers.Density, peak: Array, top: float, axes: Array) -> Array:
     """Step both ways along each row of `axes`, doubling the step, until the height falls by 1.
 
     Return the widths (d,), in units of those rows.
@@ -108,6 +110,25 @@ def measure_widths(target: Target, peak: Array, top: float, axes: Array) -> Arra
         falls[short] = top - height(target, peak + (steps[..., None] * axes)[short])
     # The last step went too far. This corrects it for a Gaussian, whose fall is (step / σ)² / 2.
     return np.mean(abs(steps) / np.sqrt(2 * falls.clip(max=LARGEST_FALL)), axis=0)
+
+
+def measure_covariance(target: ers.Density, x: Array, top: float, scale: Array) -> Array:
+    """The covariance (d, d) of the widths along the principal axes of the Hessian at x.
+
+    `top` is the height at x, and `scale` is roughly the width along each axis.
+    """
+
+    def height_at(z: Array) -> float:
+        return height(target, x + z[None] * scale)[0]
+
+    def gradient(z: Array) -> Array:
+        return optimize.approx_fprime(z, height_at, DIFFERENCE_STEP)
+
+    at_x = np.zeros(len(x))  # z is the offset from x, in units of the scale.
+    hessian = np.atleast_2d(optimize.approx_fprime(at_x, gradient, DIFFERENCE_STEP))
+    directions = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0)).eigenvectors.T
+    axes = directions * scale * FIRST_STEP
+    return (axes.T * measure_widths(target, x, top, axes) ** 2) @ axes
 
 
 # Departure 2: a pole gets a ladder of widths.

@@ -1,4 +1,4 @@
-"""The next layer, by the paper's step on what is still uncovered: departures 7 to 10.
+"""The next layer, by the paper's step on what is still uncovered: departures 7, 8 and 10.
 
 To reach a time T, the stack must still cover the residual, max(0, T f - G). We treat the residual
 as the paper treats f: fit a mixture g to it by EM, and refine g so as to lower the highest ratio
@@ -81,7 +81,7 @@ class Layer(NamedTuple):
     g: Warped  # the fit to the residual
     mass: float  # of g
     patches: Warped | None = None  # one component for each patch: see departure 8
-    probes: tuple[Warped, ...] = ()  # see departure 9
+    probes: tuple[Warped, ...] = ()  # see departure 9, in probes.py
     probe_mass: int = 0  # of each of those
 
     def parts(self) -> list[tuple[Gaussians, float]]:
@@ -238,19 +238,17 @@ MOST_WIDENING = 500  # in the log of a patch's width. Much more would overflow f
 ROUNDING_MARGIN = 1e-9  # added to a log-mass, so that rounding cannot leave a point uncovered
 
 
-def copy_components(g: Warped, x: Array, log_heights: Array | None = None) -> Warped:
+def make_patches(g: Warped, x: Array, log_heights: Array) -> Warped:
     """An equal mixture with one Gaussian at each point x: a copy of g's densest component there.
 
-    Given `log_heights`, each copy is narrowed or widened until its own density peaks at that value.
+    Each copy is narrowed or widened until its own density peaks at the given height.
     """
     y, log_jacobian = g.warp.forward(x)
-    densest = g.mixture.log_components_at(y).argmax(axis=0)
-    whiteners = np.asarray(g.mixture.whiteners)[densest]
-    if log_heights is not None:
-        log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * pi)).logabsdet
-        log_factors = log_heights - log_jacobian - log_peaks
-        # To raise a Gaussian's peak by some factor, narrow each axis by the d-th root of it.
-        whiteners *= np.exp((log_factors / y.shape[1]).clip(min=-MOST_WIDENING))[:, None, None]
+    whiteners = g.mixture.densest_whiteners(y)
+    log_peaks = np.linalg.slogdet(whiteners / np.sqrt(2 * pi)).logabsdet
+    log_factors = log_heights - log_jacobian - log_peaks
+    # To raise a Gaussian's peak by some factor, narrow each axis by the d-th root of it.
+    whiteners *= np.exp((log_factors / y.shape[1]).clip(min=-MOST_WIDENING))[:, None, None]
     return Warped(g.warp, mixture_from_whiteners(np.ones(len(y)), y, whiteners))
 
 
@@ -265,32 +263,7 @@ def cover_with(g: Warped, residual: Residual, most_patches: int) -> Layer:
         return Layer(g, masses[0])
     patched = take_rows(residual, worst[:n_patches])
     log_heights = patched.log_values + np.log(PATCH_MARGIN / PATCH_MASS)
-    return Layer(g, masses[n_patches], copy_components(g, patched.points, log_heights))
-
-
-# Departure 9: probes, once a new point has been far above the envelope.
-# A tight stack stays close to the points seen, and seldom draws beyond the last of them. So it can
-# lose the far end of a curved ridge in silence. We detect this case when a new point is so far
-# above the envelope that most of the draws have to wait. From then on each layer has probes: wide
-# Gaussians around its patches, and around the outermost points that matter. Their candidates that
-# land on the ridge are the outermost points of the next round, so the stack walks along the ridge.
-
-PROBE_WIDTH = 2.7  # A probe is this many times as wide as the Gaussian that it copies.
-PROBE_REACH = 3  # A point matters if T f would touch G there by the time e³ T, or about 20 T.
-WAITING_POWER = 8  # The probes' mass is this power of the share that waits, so most runs have none.
-
-
-def widen(g: Warped) -> Warped:
-    log_weights, whiteners, offsets = g.mixture
-    return Warped(g.warp, Gaussians(log_weights, whiteners / PROBE_WIDTH, offsets / PROBE_WIDTH))
-
-
-def add_probes(layer: Layer, x: Array, probe_mass: int) -> Layer:
-    """Add probes around the layer's patches, and around the outermost of x on each axis."""
-    outermost = x[np.append(x.argmin(axis=0), x.argmax(axis=0))]
-    probes = [widen(layer.patches)] if layer.patches else []
-    probes.append(widen(copy_components(layer.g, outermost)))
-    return layer._replace(probes=tuple(probes), probe_mass=probe_mass)
+    return Layer(g, masses[n_patches], make_patches(g, patched.points, log_heights))
 
 
 # Departure 10: refit only while that saves evaluations, and lay a poor fit only in part.
@@ -378,16 +351,9 @@ def share_to_lay(cost: float, ideal_cost: float, most_mass: float, tolerance: fl
 
 
 def design_layer(
-    run: Run, plan: Plan, previous: Layer, first: Warped, box: Box, config: Config, rng: Generator
+    run: Run, plan: Plan, g: Warped, first: Warped, box: Box, config: Config, rng: Generator
 ) -> Layer:
-    """The next layer: a fit g, with less mass if it is poor; its patches; and any probes."""
-    layer = best_cover(previous.g, first, plan, box, config, rng)
+    """The next layer: a fit that starts from g, with less mass if it is poor, and its patches."""
+    layer = best_cover(g, first, plan, box, config, rng)
     share = share_to_lay(layer.cost(), plan.residual.mass(), plan.most_mass, plan.tolerance)
-    layer = layer._replace(mass=layer.mass * share)
-    # Departure 9: the probes' mass grows with the share of the arrivals that has to wait.
-    waiting = 1 - (run.n_draws() + 1) / (run.arrived_by(plan.log_time_wanted) + 1)
-    probe_mass = max(previous.probe_mass, int(waiting**WAITING_POWER * config.probes * 1000))
-    if probe_mass > 0:
-        nearly_uncovered = compute_residual(run, plan.log_time_wanted + PROBE_REACH).points
-        layer = add_probes(layer, nearly_uncovered, probe_mass)
-    return layer
+    return layer._replace(mass=layer.mass * share)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy import optimize
 
-from ers import Array, SamplingError, height, join_rows
+from ers import Array, SamplingError, join_rows
 from ers_extended.checks import (
     POLE_ROUNDS,
     UNCOVERED_POLE,
@@ -16,10 +15,11 @@ from ers_extended.checks import (
     has_uncovered_pole,
     search_reasons,
 )
-from ers_extended.climbing import Mode, measure_widths, points_on_rungs
+from ers_extended.climbing import Mode, measure_covariance, points_on_rungs
 from ers_extended.config import Config
 from ers_extended.layers import LONG_RUN, Layer, design_layer, make_plan
 from ers_extended.maxima import drop_negligible
+from ers_extended.probes import add_probes, choose_probe_mass
 from ers_extended.proposals import (
     LINEAR_WARP,
     Warped,
@@ -43,31 +43,18 @@ from ers_extended.target import IMPROPER, Seen, Target, UnfinishedError, visit
 
 # ---- The first layer ----
 
-DIFFERENCE_STEP = 0.05  # of a mode's widths, for the finite differences of its Hessian
-FIRST_STEP = 0.25  # of a mode's widths: short enough for `measure_widths` to start from
 MOST_HESSIANS = 32  # With more modes than this, their Hessians cost too many evaluations.
-ENDLESS = 1e10  # A ridge that is this many times as long as it is wide has no integral.
+ENDLESS = 2e9  # A ridge that is this many times as long as it is wide has no integral.
 MASS_PER_MODE = 4  # The first layer has this many more candidates for each mode and axis.
 FIRST_WIDE_SHARE = 1 / 3  # There, the wide components have this share of the mass of g.
 
 
-def measure_covariance(target: Target, mode: Mode) -> Array:
-    """A mode's covariance (d, d), from its widths along the principal axes of its Hessian."""
-
-    def height_at(z: Array) -> float:
-        return height(target, mode.peak + z[None] * mode.scale)[0]
-
-    def gradient(z: Array) -> Array:
-        return optimize.approx_fprime(z, height_at, DIFFERENCE_STEP)
-
-    at_peak = np.zeros(target.box.dim)  # z is the offset from the peak, in the mode's widths.
-    hessian = np.atleast_2d(optimize.approx_fprime(at_peak, gradient, DIFFERENCE_STEP))
-    directions = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0)).eigenvectors.T
-    axes = directions * mode.scale * FIRST_STEP
-    widths = measure_widths(target, mode.peak, mode.top, axes)
-    if widths.max() > ENDLESS:
+def mode_covariance(target: Target, mode: Mode) -> Array:
+    """A mode's covariance (d, d). An endless ridge has none, and is refused."""
+    covariance = measure_covariance(target, mode.peak, mode.top, mode.scale)
+    if any(np.sqrt(covariance.diagonal()) > ENDLESS * mode.scale):
         raise SamplingError(f"The mass lies on an endless ridge through {mode.peak}. {IMPROPER}")
-    return (axes.T * widths**2) @ axes
+    return covariance
 
 
 def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple[Warped, Warped]:
@@ -77,7 +64,7 @@ def first_proposals(target: Target, modes: list[Mode], most: int) -> tuple[Warpe
         has_hessian = len(mode.rungs) == 1 and len(modes) <= MOST_HESSIANS  # A pole has none.
         for rung in reversed(mode.rungs):
             peaks.append(mode.peak)
-            covariance = measure_covariance(target, mode) if has_hessian else np.diag(rung**2)
+            covariance = mode_covariance(target, mode) if has_hessian else np.diag(rung**2)
             covariances.append(covariance)
     centre, width = peaks[0], np.sqrt(covariances[0].diagonal())
     warp = make_warp(target.box, centre, width, LINEAR_WARP)
@@ -179,7 +166,7 @@ def stacked_loop(
     run = empty_run(start.seen.points, start.seen.log_f)
     layer = Layer(start.g, mass=0)  # the latest design, which the next one starts from
     is_long = min(goal, target.budget) >= LONG_RUN
-    rounds_with_pole = 0
+    rounds_with_pole = probe_mass = 0
 
     for _ in range(MOST_ROUNDS):
         # Alg. 1, lines 7-13: lay a layer.
@@ -206,7 +193,11 @@ def stacked_loop(
         # Alg. 1, lines 15-24: otherwise, fit the next layer to what is still uncovered.
         n_draws = min(draws_before_check(run, goal), target.budget)
         plan = make_plan(run, n_draws, is_long, config)
-        layer = design_layer(run, plan, layer, start.g, target.box, config, rng)
+        layer = design_layer(run, plan, layer.g, start.g, target.box, config, rng)
+        # Departure 9: once a layer has needed probes, every later one has them.
+        probe_mass = max(probe_mass, choose_probe_mass(run, plan, 1000 * config.probes))
+        if probe_mass:
+            layer = add_probes(layer, probe_mass, target, run.cache, plan.log_time_wanted)
         # Departure 4: the wide components have a small share of every layer.
         to_lay = {layer.merged(): layer.cost(), start.wide: config.wide_weight * layer.cost()}
         if plan.restart:

@@ -138,6 +138,10 @@ class Gaussians(NamedTuple):
         """A compiled `log_components`."""
         return run_at_points(Gaussians.log_components, self, y, self.padded_size())
 
+    def densest_whiteners(self, y: Array) -> Array:
+        """For each point, the W of the component that is densest there: shape (m, d, d)."""
+        return np.asarray(self.whiteners)[self.log_components_at(y).argmax(axis=0)]
+
     def log_prob(self, y: Array) -> Array:
         return run_at_points(Gaussians.log_mixture, self, y, self.padded_size())
 

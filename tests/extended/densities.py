@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import ers
 from ers_extended.calling import CallStyle, UserFunction
+from ers_extended.proposals import Warp, Warped, mixture_from_covariances
 from studies import targets
 
 
@@ -24,6 +25,19 @@ def target_of(log_density, box):
     """A vectorized function of points (m, d), as the search and the loop take it."""
     style = CallStyle.VECTORIZED
     return UserFunction(log_density, style, (box.dim,), box, 10**7, 10**7, checks_left=0)
+
+
+def one_gaussian(mean, covariance, low=-inf, high=inf, scale=1):
+    dim = len(mean)
+    warp = Warp(box_of(low, high, dim), np.zeros(dim), np.full(dim, scale))
+    return Warped(
+        warp, mixture_from_covariances(np.ones(1), np.array([mean]), np.array([covariance]))
+    )
+
+
+def normal(mean, deviation):
+    """A Gaussian in a warp that is as good as straight."""
+    return one_gaussian([mean / 1e9], [[(deviation / 1e9) ** 2]], scale=1e9)
 
 
 def independent(*laws, declared=True):

@@ -1,4 +1,4 @@
-"""The proposals, and the making of a layer: departures 4, 5 and 7 to 10."""
+"""The proposals, and the making of a layer: departures 4, 5, 7, 8 and 10."""
 
 import math
 from math import inf
@@ -11,21 +11,19 @@ from ers_extended import Config
 from ers_extended.climbing import climb
 from ers_extended.layers import (
     PATCH_MASS,
-    PROBE_WIDTH,
     Layer,
     Plan,
     Residual,
-    add_probes,
     best_cover,
     cover_with,
     fit_residual,
     refine_on_residual,
     share_to_lay,
 )
-from ers_extended.loop import measure_covariance
-from ers_extended.proposals import Warp, Warped, mixture_from_covariances, wide_components
+from ers_extended.loop import mode_covariance
+from ers_extended.proposals import mixture_from_covariances, wide_components
 from ers_extended.stack import log_envelope
-from extended.densities import box_of, target_of
+from extended.densities import box_of, normal, one_gaussian, target_of
 from fit_tests import assert_uniform
 
 cases = pytest.mark.parametrize
@@ -33,19 +31,6 @@ slow = pytest.mark.slow
 
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-
-def one_gaussian(mean, covariance, low=-inf, high=inf, scale=1):
-    dim = len(mean)
-    warp = Warp(box_of(low, high, dim), np.zeros(dim), np.full(dim, scale))
-    return Warped(
-        warp, mixture_from_covariances(np.ones(1), np.array([mean]), np.array([covariance]))
-    )
-
-
-def normal(mean, deviation):
-    """A Gaussian in a warp that is as good as straight."""
-    return one_gaussian([mean / 1e9], [[(deviation / 1e9) ** 2]], scale=1e9)
 
 
 @cases(
@@ -85,7 +70,7 @@ def test_the_hessian_gives_a_thin_ridge_its_covariance():
     covariance = np.array([[4, -1.999], [-1.999, 1]])
     target = target_of(stats.multivariate_normal([0, 0], covariance).logpdf, box_of(dim=2))
     mode = climb(target, np.ones(2), np.ones(2))
-    np.testing.assert_allclose(measure_covariance(target, mode), covariance, rtol=1e-2)
+    np.testing.assert_allclose(mode_covariance(target, mode), covariance, rtol=1e-2)
 
 
 def test_em_recovers_a_mixture_from_weighted_points(rng):
@@ -176,21 +161,6 @@ def test_merging_a_layer_keeps_its_envelope(mass):
     exact = stats.norm.pdf(x, [0, 2, 9], [1, 0.5, 3]) @ [mass, PATCH_MASS, 30]
     top = {layer.merged(): layer.cost(), normal(0, 50): 0}
     np.testing.assert_allclose(log_envelope(top, x), np.log(exact))
-
-
-def test_the_probe_of_a_patch_is_wider_and_keeps_its_centre():
-    x = np.linspace(-9, 9, 7)
-    layer = Layer(normal(0, 1), 100, patches=normal(2, 0.5))
-    probe, _ = add_probes(layer, np.zeros((1, 1)), probe_mass=1).probes
-    exact = stats.norm.logpdf(x, 2, 0.5 * PROBE_WIDTH)
-    np.testing.assert_allclose(probe.log_prob(x[:, None]), exact)
-
-
-def test_probes_go_to_the_outermost_points(rng):
-    x = np.array([[3.0], [-50], [80], [0]])
-    (probes,) = add_probes(Layer(normal(0, 1), 100), x, probe_mass=1).probes
-    law = stats.norm([-50, 80], PROBE_WIDTH)
-    assert_uniform(law.cdf(rng.permutation(probes.draw(8000, rng))).mean(1))
 
 
 @cases(

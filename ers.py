@@ -495,7 +495,7 @@ def search(target: Target, hints: Array, rng: Generator) -> tuple[list[Mode], Sc
     dim = target.box.dim
     waves = [find_density(target, hints, rng)]
     maxima: list[Mode] = []
-    is_large = False
+    n_empty = 0  # the waves in a row that have found no new maximum
     for n_waves in range(MOST_WAVES):
         n_known, guesses = len(maxima), []
         unit = maxima[0].widths if maxima else np.ones(dim)
@@ -508,17 +508,19 @@ def search(target: Target, hints: Array, rng: Generator) -> tuple[list[Mode], Sc
             guesses.append(guess)
 
         # Even a low new maximum counts: while those keep coming, the highest may be unseen.
-        found_nothing = len(maxima) == n_known
-        if found_nothing and is_large:
+        n_empty = n_empty + 1 if len(maxima) == n_known else 0
+        if n_empty == 2:  # a small wave, and then the large one
             return maxima, join_rows(waves)
-        is_large = found_nothing  # This now describes the next wave.
         n_small = SCOUTS * dim * WAVE_GROWTH**n_waves
-        n_large = max(LARGE_WAVE.get(dim, HIGH_DIM_WAVE), BLIND_WAVE * target.has_zeros)
-        size = max(n_small, n_large) if is_large else n_small
+        size = max(n_small, large_wave_size(dim, target.has_zeros)) if n_empty else n_small
         # If f is flat, one place is as promising as another, so we spread a whole wave evenly.
-        n_uniform = max(2 * n_small, size * is_flat(waves[0].log_f))
+        n_uniform = max(2 * n_small, size if is_flat(waves[0].log_f) else 0)
         waves.append(send_wave(target, maxima + guesses, size, n_uniform, rng))
     refuse(MANY_MODES)
+
+
+def large_wave_size(dim: int, has_zeros: bool) -> int:
+    return max(LARGE_WAVE.get(dim, HIGH_DIM_WAVE), BLIND_WAVE if has_zeros else 0)
 
 
 def find_density(target: Target, hints: Array, rng: Generator) -> Scouts:
@@ -845,6 +847,7 @@ def check_search(target: Target, main: Mode, log_f: Array) -> None:
 
 
 def is_flat(log_f: Array) -> bool:
+    """Whether these values are mostly repeats, as on a plateau or a histogram."""
     return len(np.unique(log_f)) <= 1 + len(log_f) / FLAT_REPEATS
 
 

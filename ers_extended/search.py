@@ -37,20 +37,20 @@ ABSURD = 1e15  # Beside a log f of this size, float64 has no digits left for log
 
 
 def cheap_scouts(
-    centres: list[ers.Mode], size: int, n_even: int, box: Box, rng: Generator
+    centres: list[ers.Mode], size: int, n_uniform: int, box: Box, rng: Generator
 ) -> Array:
     """The scouts of ers.py. Those past the end of a half-line stay there, and so cost nothing."""
     is_compact = np.isfinite(box).all(axis=0)
     compact_axes = Box(np.where(is_compact, box.low, -inf), np.where(is_compact, box.high, inf))
-    return ers.place_scouts(centres, size, n_even, compact_axes, rng)
+    return ers.place_scouts(centres, size, n_uniform, compact_axes, rng)
 
 
 def broad_scouts(
-    box: Box, centres: Array, units: list[float], size: int, least_even: int, rng: Generator
+    box: Box, centres: Array, units: list[float], size: int, least_uniform: int, rng: Generator
 ) -> Array:
     """`size` scouts for each centre and unit, and as many spread evenly over the compact axes."""
     guesses = [ers.Mode(x, np.full(box.dim, unit)) for x in centres for unit in units]
-    return cheap_scouts(guesses, size * len(guesses), max(size, least_even), box, rng)
+    return cheap_scouts(guesses, size * len(guesses), max(size, least_uniform), box, rng)
 
 
 def scouts_in_random_units(centre: Array, size: int, spread: float, rng: Generator) -> Array:
@@ -74,14 +74,16 @@ def is_only_a_floor(log_f: Array) -> bool:
     return top < FAR_BELOW_ZERO and all(near == top) and len(near) >= FLAT_SHARE * len(log_f)
 
 
-def find_density(target: Target, hints: Array, size: int, least_even: int, rng: Generator) -> Seen:
+def find_density(
+    target: Target, hints: Array, size: int, least_uniform: int, rng: Generator
+) -> Seen:
     """Send out more and more scouts, farther and farther, until some land where f > 0."""
     # We always try the origin, where a spike-and-slab prior has its spike.
     centres = np.unique(np.vstack([hints, np.clip(0, *target.box)]), axis=0)
     seen = visit(target, centres)
     for attempt in range(FIRST_ATTEMPTS):
         units = [1.0] if attempt else [1 / ers.UNIT_RATIO, 1.0]
-        scouts = [broad_scouts(target.box, centres, units, size, least_even, rng)]
+        scouts = [broad_scouts(target.box, centres, units, size, least_uniform, rng)]
         if attempt:
             spread = SCATTER_GROWTH * attempt
             scouts += [scouts_in_random_units(x, size, spread, rng) for x in centres]
@@ -106,8 +108,8 @@ HIDDEN_EFFORT = 50  # If f may hide a piece, we spend at least this × d × `Con
 MANY_MODES = 12  # More maxima than this may hide a high one among them.
 PLATEAU_HITS = 750  # With fewer scouts on it than this, a plateau may have parts that none has hit.
 CROWD_RADIUS = 0.25  # in widths. Scouts this near to a peak do not count toward a plateau.
-EVEN_SHARE = 0.25  # An interval gets this share of `min_draws` as even scouts, for narrow peaks...
-EVEN_GROWTH = 8  # ...and up to this many times as many in later waves.
+UNIFORM_SHARE = 0.25  # An interval gets this share of `min_draws` as uniform scouts...
+UNIFORM_GROWTH = 8  # ...and up to this many times as many in later waves.
 LOCAL_WAVE = 4  # A small wave has this many times the first number of scouts...
 LOCAL_SCOUTS = 32  # ...and at least this many for each mode and axis.
 MOST_BROAD = 128  # the most broad scouts in a wave, for each of `Config.scouts`
@@ -161,40 +163,38 @@ def may_hide_a_piece(target: Target, modes: list[Mode], seen: Seen) -> bool:
     return has_zeros or is_uneven or count_on_plateau(seen, modes, target.box) > 0
 
 
-def large_wave_size(target: Target, config: Config) -> float:
-    """That of ers.py, unless the user has chosen the effort. It is 0 if none is to be sent."""
-    usual = ers.LARGE_WAVE.get(target.box.dim, ers.HIGH_DIM_WAVE)
-    if target.n_zeros:
-        usual = max(usual, ers.BLIND_WAVE)
+def affordable_wave_size(target: Target, config: Config) -> float:
+    """The large wave's size, which is less if the user has chosen the effort. It may be 0."""
+    usual = ers.large_wave_size(target.box.dim, target.n_zeros > 0)
     size = min(usual * config.scouts / Config.scouts, LARGE_SHARE * target.budget)
     is_wanted = config.min_draws >= Config.min_draws and size > ers.SCOUTS * target.box.dim
     return size if is_wanted else 0
 
 
 def first_sizes(dim: int, config: Config) -> tuple[int, int]:
-    """How many scouts the first wave has around each centre, and its least number of even ones."""
-    return config.scouts * dim**2, int(EVEN_SHARE * config.min_draws) if dim == 1 else 0
+    """The first wave's scouts around each centre, and its least number of uniform ones."""
+    return config.scouts * dim**2, int(UNIFORM_SHARE * config.min_draws) if dim == 1 else 0
 
 
 def small_wave(
     centres: list[ers.Mode], box: Box, n_earlier: int, config: Config, rng: Generator
 ) -> Array:
     """Scouts around these modes. After one such wave, they also look everywhere again."""
-    size, least_even = first_sizes(box.dim, config)
+    size, least_uniform = first_sizes(box.dim, config)
     n_local = max(LOCAL_WAVE * size, LOCAL_SCOUTS * box.dim * len(centres))
     local = wrap_around(cheap_scouts(centres, n_local, size, box, rng), box)
     if not n_earlier:
         return local
     n_broad = min(size * 2**n_earlier, MOST_BROAD * config.scouts)
-    n_even = least_even * min(2**n_earlier, EVEN_GROWTH)
+    n_uniform = least_uniform * min(2**n_earlier, UNIFORM_GROWTH)
     origin = np.clip(0, *box)[None]
-    return np.vstack([local, broad_scouts(box, origin, [1.0], n_broad, n_even, rng)])
+    return np.vstack([local, broad_scouts(box, origin, [1.0], n_broad, n_uniform, rng)])
 
 
 def large_wave(
     modes: list[Mode], centres: list[ers.Mode], box: Box, size: float, is_flat: bool, rng: Generator
 ) -> Array:
-    """Scouts around the centres, and as many even ones if f is flat."""
+    """Scouts around the centres, and as many uniform ones if f is flat."""
     if is_flat:
         return ers.place_scouts(centres, size, size, box, rng)
     # We leave the middle of each mode to the loop's candidates.
@@ -205,8 +205,8 @@ def large_wave(
 def search(target: Target, hints: Array, config: Config, rng: Generator) -> Findings:
     """Climb from each hint and from the first scouts, and then send out waves of scouts."""
     box = target.box
-    size, least_even = first_sizes(box.dim, config)
-    seen = find_density(target, hints, size, least_even, rng)
+    size, least_uniform = first_sizes(box.dim, config)
+    seen = find_density(target, hints, size, least_uniform, rng)
     climber = Climber(target, budget=target.n_evaluations + SEARCH_BUDGET * config.scouts)
     rugged_effort = target.n_evaluations + RUGGED_EFFORT * SEARCH_BUDGET * config.scouts
     hidden_effort = HIDDEN_EFFORT * config.scouts * box.dim * (1 if np.isfinite(box).all() else 2)
@@ -217,9 +217,9 @@ def search(target: Target, hints: Array, config: Config, rng: Generator) -> Find
 
     found, n_small = modes, 0
     guesses: list[ers.Mode] = []
-    large_is_due = large_wave_size(target, config) > 0
+    large_is_due = affordable_wave_size(target, config) > 0
     while n_small < config.waves:
-        n_large = large_wave_size(target, config)
+        n_large = affordable_wave_size(target, config)
         is_large = large_is_due and not found
         # A large wave surrounds all modes, and a small one those that the last wave found.
         chosen = drop_negligible(modes if is_large else found, modes[0]) or modes[:1]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from ers import LARGE_WAVE
 from ers_extended import sample
 from extended.densities import KINDS, modes, standard
 from fit_tests import ALPHA, assert_count, assert_fits, assert_near, assert_uniform
@@ -89,10 +90,17 @@ def test_right_and_silent(kind):
     assert run_of(kind).acceptance_rate > usual_least / 2
 
 
+def rate_without_large_wave(kind):
+    """The acceptance rate, apart from the scouts that a run sends however well it fits f."""
+    result = run_of(kind)
+    n_scouts = LARGE_WAVE[result.proposal.box.dim]
+    return len(result.samples) / (result.n_evaluations - n_scouts)
+
+
 @slow
 def test_nearly_all_kinds_accept_as_much_as_usual():
     # ...but it does not happen to many runs at once.
-    short = [kind for kind, (_, least) in KINDS.items() if run_of(kind).acceptance_rate < least]
+    short = [kind for kind, (_, least) in KINDS.items() if rate_without_large_wave(kind) < least]
     assert len(short) <= 3, short
 
 

@@ -49,7 +49,7 @@ class Config:
     min_draws: int = 4000
     min_gain: float = 0.004
     wide_weight: float = 0.002
-    probes: float = 0.12
+    probes: float = 0.15
     grow: bool = True
     slots: tuple[int, int] = (16, 256)
     scouts: int = 50

@@ -28,12 +28,13 @@ from ers_extended.target import Target
 #
 # Most probes take their shape from g. That costs nothing, and suits the neck of a funnel. But a
 # thin ridge may have turned since g last followed it, and then such probes miss it, and the walk
-# ends too soon. So at the worst covered of the outermost points, we also measure the shape of f.
+# ends too soon. So if g is thin, we also measure the shape of f at the outermost points.
 
 PROBE_WIDTH = 2.7  # A probe is this many times as wide as the shape that it takes.
 PROBE_REACH = 3  # A point matters if T f would touch G there by the time e³ T, or about 20 T.
 WAITING_POWER = 8  # The probes' mass is this power of the share that waits, so most runs have none.
-MASS_PER_PROBE = 30  # Measuring costs evaluations, so each measured probe gets about this mass.
+MASS_PER_PROBE = 40  # Measuring costs evaluations, so each measured probe gets about this mass.
+THIN = 10  # A component is thin if it is this many times as long as it is wide.
 
 
 class TargetInWarp(NamedTuple):
@@ -91,6 +92,12 @@ def copy_to(g: Warped, x: Array) -> Warped:
     return Warped(g.warp, mixture_from_whiteners(np.ones(len(y)), y, whiteners))
 
 
+def is_thin(mixture: Gaussians) -> bool:
+    """Whether most of the components are far longer than they are wide."""
+    whiteners = np.asarray(mixture.whiteners)[np.isfinite(mixture.log_weights)]
+    return bool(np.median(np.linalg.cond(whiteners)) > THIN)
+
+
 def widen(g: Warped) -> Warped:
     log_weights, whiteners, offsets = g.mixture
     return Warped(g.warp, Gaussians(log_weights, whiteners / PROBE_WIDTH, offsets / PROBE_WIDTH))
@@ -99,10 +106,12 @@ def widen(g: Warped) -> Warped:
 def add_probes(
     layer: Layer, mass: int, target: Target, cache: PointCache, log_time: float
 ) -> Layer:
-    """Add each kind of probe, with this mass: measured ones, copies of g, and wider patches."""
+    """Add each kind of probe, with this mass: copies of g, measured ones, and wider patches."""
     ends = outermost_points(cache, log_time)
-    worst = take_rows(ends, np.arange(len(ends.points))[: ceil(mass / MASS_PER_PROBE)])
-    shapes = [measure_at(target, layer.g, worst.points, worst.log_f), copy_to(layer.g, ends.points)]
+    shapes = [copy_to(layer.g, ends.points)]
+    if is_thin(layer.g.mixture):
+        worst = take_rows(ends, np.arange(len(ends.points))[: ceil(mass / MASS_PER_PROBE)])
+        shapes.append(measure_at(target, layer.g, worst.points, worst.log_f))
     if layer.patches:
         shapes.append(layer.patches)
     return layer._replace(probes=tuple(map(widen, shapes)), probe_mass=mass)

@@ -65,7 +65,9 @@ def departures() -> list[Variant]:
     return [
         Variant("1 own widths", ["narrow-modes"], {"measure_widths": unit_widths}),
         Variant("2 ladder", ["pole-inside"], {"RUNG_RATIO": 1}),
-        Variant("3 scouts", ["rugged"], {"scouts": 5, "waves": 0, "EVEN_SHARE": 0}, search=300_000),
+        Variant(
+            "3 scouts", ["rugged"], {"scouts": 5, "waves": 0, "UNIFORM_SHARE": 0}, search=300_000
+        ),
         Variant("4 warps", ["cauchy"], unwarped),
         Variant("5 full covariances", ["banana"], diagonal),
         Variant("6 the stack", ["banana"], NO_STACK, n=10_000),

@@ -21,14 +21,15 @@ def cache_of(x, log_cover):
     return PointCache(np.reshape(x, (-1, 1)).astype(float), zeros, np.array(log_cover), zeros)
 
 
-def test_the_probes_widen_the_shapes_of_f_of_g_and_of_a_patch():
-    target = target_of(lambda x: -(((x[:, 0] - 4) / 0.7) ** 2) / 2, box_of())
+def test_the_probes_widen_the_shapes_of_g_and_of_a_patch():
+    target = target_of(lambda x: -(x[:, 0] ** 2), box_of())
     layer = Layer(normal(0, 1), 100, patches=normal(2, 0.5))
     probes = add_probes(layer, 1, target, cache_of([4], [-1]), log_time=0).probes
     x = np.linspace(-9, 9, 7)[:, None]
-    for probe, mean, deviation in zip(probes, [4, 4, 2], [0.7, 1, 0.5], strict=True):
+    for probe, mean, deviation in zip(probes, [4, 2], [1, 0.5], strict=True):
         exact = stats.norm.logpdf(x[:, 0], mean, deviation * PROBE_WIDTH)
         np.testing.assert_allclose(probe.log_prob(x), exact)
+    assert target.n_evaluations == 0  # This g is not thin, so nothing is measured.
 
 
 def test_a_lone_point_far_out_does_not_hide_the_last_uncovered_one():

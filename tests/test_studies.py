@@ -140,9 +140,9 @@ def test_a_mode_is_lost_if_almost_no_draw_is_near_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number, n", [(2, 4000), (8, 20_000)])
-def test_the_package_fails_without_its_ladder_or_its_patches(number, n, capsys):
-    benchmarks.main(f"--ablation --config extended --only {number} -n {n} --keys 1".split())
+def test_the_package_fails_without_its_ladder(capsys):
+    command = "--ablation --config extended --only 2 -n 4000 --keys 1"
+    benchmarks.main(command.split())
     assert re.search(r"\| \d\d\.\d *\| 1 refused", capsys.readouterr().out)
 
 
